@@ -1,0 +1,1 @@
+"""The mecbo service and its client."""

@@ -1,0 +1,70 @@
+"""The parts of an offloading problem's definition."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mecbo._errors import InvalidInput
+from mecbo._validation import Model, Name, Positive, require_unique
+from mecbo.offloading._messages import Action
+
+LOCAL = "local"
+MAX_DEVICES = 5_000
+MAX_STATIONS = 256
+MAX_LINKS = 100_000
+MAX_LEVELS = 256
+MAX_BUDGETS = 64
+
+
+class Range(Model):
+    """The values that a knob may take: `min` (by default a tenth of `max`) to `max`, or a list of `levels`."""
+
+    min: Positive | None = None
+    max: Positive | None = None
+    levels: Annotated[list[Positive], Field(min_length=1, max_length=MAX_LEVELS)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.levels is not None:
+            if self.min is not None or self.max is not None:
+                raise InvalidInput("levels", "stands in place of min and max, so those must be left out")
+            require_unique(self.levels, "levels")
+        elif self.max is None:
+            raise InvalidInput("max", "is required, unless levels are given")
+        elif self.min is not None and self.min > self.max:
+            raise InvalidInput("min", f"must be at most max ({self.max:g}), not {self.min:g}")
+        return self
+
+    @property
+    def high(self) -> float:
+        return self.max or max(self.levels or ())
+
+    @property
+    def low(self) -> float:
+        return min(self.levels) if self.levels else self.min or self.high / 10
+
+    def holds(self, value: float) -> bool:
+        return value in self.levels if self.levels else self.low <= value <= self.high
+
+
+class Device(Model):
+    id: Name
+    power_w: Range
+    cpu_hz: Range
+    targets: Annotated[list[Name], Field(min_length=1, max_length=MAX_STATIONS + 1)] | None = None
+
+
+class Budget(Model):
+    """The long-run mean of `metric`, over the listed devices, is to stay at or under `average`."""
+
+    id: Name
+    metric: Literal["delay_s", "energy_j"]
+    average: Positive
+    devices: Annotated[list[Name], Field(min_length=1, max_length=MAX_DEVICES)] | None = None
+
+
+class Guardrail(Model):
+    """Start from `baseline`, and keep the cumulative cost within `max_regression` above the baseline's."""
+
+    baseline: dict[str, Action]
+    max_regression: Annotated[float, Field(ge=0, le=100)] = 0.05

@@ -1,0 +1,1 @@
+"""Online convex optimisation with long-term constraints: routing, convex and consensus problems."""

@@ -1,0 +1,1 @@
+"""The mecbo simulator. Its interface is the `mecbo-sim` command."""
