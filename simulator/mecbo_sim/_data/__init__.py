@@ -1,0 +1,7 @@
+"""Readers of real input: positions, signal traces, arrivals and prices. No result depends on the order of rows."""
+
+from mecbo_sim._data._positions import read_sites, read_users
+from mecbo_sim._data._series import read_series
+from mecbo_sim._data._traces import read_traces
+
+__all__ = ["read_series", "read_sites", "read_traces", "read_users"]

@@ -1,0 +1,35 @@
+"""One recorded quantity over time, such as arrivals or prices."""
+
+from os import PathLike
+
+import numpy as np
+
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Floats
+from mecbo._tables import TIME_COLUMNS, Layout, column_key, read_file, read_numbers, read_times
+
+_VALUE_TITLES = ("value", "Real price", "price", "arrivals", "requests", "count")
+
+
+def read_series(path: str | PathLike[str], column: str | None = None) -> tuple[Floats, Floats]:
+    """Rising times in seconds (from 1970, for dates), and the value at each.
+
+    `column` is the values' title, if it is not a usual one. A row with no value is left out, and a repeated row
+    counts once.
+    """
+    if column is not None and not column_key(column):
+        raise InvalidInput("column", f"must hold a letter or a digit, not {quote(column)}")
+    titles = _VALUE_TITLES if column is None else (column,)
+    layout = Layout({"value": titles, **TIME_COLUMNS}, required=[["value"], ["time"]], any_unit=["value"])
+    table = read_file(path, layout, names=titles)
+    times, values = read_times(table), read_numbers(table, "value", optional=True)
+    given = np.flatnonzero(~np.isnan(values))
+    if not given.size:
+        raise table.fault(0, "value", "has no value, and nor has any other row")
+    distinct, first, moment = np.unique(times[given], return_index=True, return_inverse=True)
+    earlier = given[first][moment]
+    if (clashes := np.flatnonzero(values[given] != values[earlier])).size:
+        index, other = given[clashes[0]], earlier[clashes[0]]
+        cause = f"{quote(table.cells['time'][index])} is also the time of row {table.rows[other]}, with another value"
+        raise table.fault(index, "time", f"{cause}; remove one or, if the clocks went back, add offsets from UTC")
+    return distinct, values[given[first]]
