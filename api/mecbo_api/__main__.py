@@ -1,0 +1,4 @@
+from mecbo_api._cli import main
+
+if __name__ == "__main__":
+    main()

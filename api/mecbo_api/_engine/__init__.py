@@ -1,0 +1,1 @@
+"""Live deployments: controllers in memory, kept in step with the store."""

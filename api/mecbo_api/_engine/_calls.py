@@ -1,0 +1,170 @@
+"""The calls that change a live deployment. Each checks everything, then changes memory, then commits."""
+
+import math
+import re
+import secrets
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from mecbo._controller import slot_rng
+from mecbo._errors import InvalidInput, MissingExtra, quote
+from mecbo._problem import LoggedSlot, Problem
+from mecbo._records import Json, Observation
+from mecbo._validation import LAST_SLOT
+from mecbo_api import _metrics
+from mecbo_api._engine import _faults
+from mecbo_api._engine._live import Issued, Live
+from mecbo_api._engine._replay import stored_problem
+from mecbo_api._errors import Conflict, NotFound
+from mecbo_api._json import dump, load
+from mecbo_api._store import _queries
+from mecbo_api._store._tables import fingerprints, problems, records, suggestions
+from mecbo_api._views import RECENT_COSTS, answer
+
+FAILED = {"failed": True}
+_SUGGESTION_ID = re.compile(r"(0|[1-9][0-9]{0,15})-([0-9a-f]+)")
+
+
+def suggest(live: Live, raw_context: object, request_id: str | None, slot: int | None) -> Json:
+    row, controller = live.row, live.controller
+    if request_id is not None and (earlier := live.first(_queries.BY_REQUEST, request_id=request_id)):
+        return answer(row["id"], earlier._mapping)
+    slot = row["next_slot"] if slot is None else slot
+    if slot > LAST_SLOT:
+        raise InvalidInput("slot", f"the deployment has used its last slot, {LAST_SLOT}")
+    if slot < row["next_slot"]:
+        raise InvalidInput("slot", f"must be at least {row['next_slot']}, the next free slot, not {slot}")
+    context = controller.problem.read_context(raw_context)
+    controller.check_context(context)
+    new: Json = {"slot": slot, "nonce": secrets.token_hex(8), "request_id": request_id, "revision": row["revision"]}
+    new["context"] = dump(context)
+    try:
+        proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
+        new |= {part: None if value is None else dump(value) for part, value in proposal._asdict().items()}
+        issued = Issued.from_row(new)
+    except MissingExtra:
+        raise
+    except Exception:
+        raise _faults.report(row, "decide") from None
+    new["at"] = time.time()
+    changes = {"next_slot": slot + 1, "suggestions": row["suggestions"] + 1, "suggested_at": new["at"]}
+    live.commit(changes, {suggestions: [new]})
+    live.remember(issued)
+    _metrics.SUGGESTIONS.labels(row["kind"]).inc()
+    return answer(row["id"], new)
+
+
+def observe(live: Live, suggestion_id: str, feedback: Json | None, retain: int | None) -> Json:
+    """No `feedback` closes the suggestion as failed."""
+    row = live.row
+    issued, earlier = _find(live, suggestion_id)
+    slot = issued.suggestion.slot
+    receipt = {"deployment": row["id"], "suggestion": suggestion_id, "slot": slot}
+    problem = live.controller.problem
+    if issued.revision != row["revision"]:
+        problem, _ = stored_problem(live.database, row, issued.revision)
+    observation = None if feedback is None else problem.read_feedback(feedback, issued.suggestion)
+    outcome = FAILED if observation is None else observation.feedback
+    if earlier is not None:
+        if outcome != load(earlier):
+            raise Conflict(f"suggestion: slot {slot} was already observed, with other feedback.")
+        return receipt
+    record = _record("failed" if observation is None else "observation", outcome, slot)
+    changes: Json = {"observed_at": record["at"]}
+    if observation is None:
+        changes["failed"] = row["failed"] + 1
+    else:
+        live.controller.check_observation(observation)
+        record |= _learn(live, problem, observation)
+        changes["observations"] = row["observations"] + 1
+        if record["cost"] is not None:
+            changes["recent_costs"] = dump([*load(row["recent_costs"]), record["cost"]][-RECENT_COSTS:])
+    _append(live, [record], changes, {}, retain)
+    if slot in live.recent:
+        live.recent[slot] = None
+    if observation is not None:
+        _metrics.OBSERVATIONS.labels(row["kind"]).inc()
+    return receipt
+
+
+def change_problem(live: Live, problem: Problem, definition: str, retain: int | None) -> None:
+    controller = live.controller
+    if problem.model_dump() == controller.problem.model_dump():
+        return
+    controller.problem.check_change(problem)
+    controller.check_problem(problem)
+    live.dirty = True
+    try:
+        controller.change(problem)
+    except Exception:
+        raise _faults.report(live.row, "take up the changed problem") from None
+    live.definition, live.replay_s = definition, math.inf  # the state may have grown: a snapshot measures it
+    revision = {"revision": live.row["revision"] + 1}
+    _append(live, [_record("problem", revision)], revision, {problems: [revision | {"definition": definition}]}, retain)
+
+
+def learn_log(live: Live, data: bytes, retain: int | None) -> Json:
+    row, controller = live.row, live.controller
+    slots = controller.problem.read_log(data)
+    fresh = _not_yet_learned(live, slots)
+    observations = [each.observation(row["next_slot"]) for each in fresh]
+    for observation in observations:
+        controller.check_observation(observation)
+    if fresh:
+        new = []
+        for each in observations:
+            body = {"slot": each.slot, "context": each.context, "decision": each.decision, "feedback": each.feedback}
+            record = _record("logged", body)
+            new.append(record | _learn(live, controller.problem, Observation(**load(record["body"]))))
+        changes = {"observations": row["observations"] + len(new), "logged": row["logged"] + len(new)}
+        seen = [{"fingerprint": each} for each in {slot.fingerprint for slot in fresh}]
+        _append(live, new, changes, {fingerprints: seen}, retain)
+        _metrics.OBSERVATIONS.labels(row["kind"]).inc(len(new))
+    return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)}
+
+
+def _not_yet_learned(live: Live, slots: list[LoggedSlot]) -> list[LoggedSlot]:
+    known: set[str] = set()
+    for start in range(0, len(slots), 500):
+        among = [slot.fingerprint for slot in slots[start : start + 500]]
+        known.update(found.fingerprint for found in live.all(_queries.KNOWN_FINGERPRINTS, among=among))
+    return [slot for slot in slots if slot.fingerprint not in known]
+
+
+def _find(live: Live, suggestion_id: str) -> tuple[Issued, str | None]:
+    """The suggestion, and the feedback that it already has."""
+    if parts := _SUGGESTION_ID.fullmatch(suggestion_id):
+        slot, nonce = int(parts[1]), parts[2]
+        if (issued := live.recent.get(slot)) and issued.nonce == nonce:
+            return issued, None
+        if (stored := live.first(_queries.SLOT, slot=slot)) and stored.nonce == nonce:
+            return Issued.from_row(stored._mapping), stored.body
+    dropped = ", or retention has dropped it" if live.row["cut"] else ""
+    raise NotFound(f"suggestion: deployment {quote(live.row['id'])} never gave out {quote(suggestion_id)}{dropped}.")
+
+
+def _record(type: str, body: Json, slot: int | None = None) -> Json:
+    return {"type": type, "slot": slot, "at": time.time(), "body": dump(body), "cost": None, "gauges": None}
+
+
+def _learn(live: Live, problem: Problem, observation: Observation) -> Json:
+    cost = problem.cost(observation)
+    live.dirty = True
+    started = time.thread_time()
+    try:
+        live.controller.observe(observation)
+    except MissingExtra:
+        raise
+    except Exception:
+        raise _faults.report(live.row, "learn") from None
+    live.replay_s += time.thread_time() - started
+    cost = float(cost) if cost is not None and math.isfinite(cost) else None
+    return {"cost": cost, "gauges": _faults.gauges(live.row, live.controller)}
+
+
+def _append(live: Live, new: list[Json], changes: Json, beside: Mapping[Any, list[Json]], retain: int | None) -> None:
+    last = live.row["records"]
+    numbered = [{"position": last + step, **record} for step, record in enumerate(new, 1)]
+    changes = changes | {"records": last + len(new), "alerts": _faults.alerts(live.row, live.controller)}
+    live.commit(changes, {records: numbered, **beside}, retain)

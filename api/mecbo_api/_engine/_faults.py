@@ -1,0 +1,49 @@
+"""Contains a controller's bugs, so that they cost one call and not the deployment."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from mecbo._controller import Controller
+from mecbo._records import Json
+from mecbo_api import _metrics
+from mecbo_api._errors import ControllerFault
+from mecbo_api._json import dump, load
+
+log = logging.getLogger("mecbo_api.controllers")
+T = TypeVar("T")
+
+
+def report(row: Json, doing: str) -> ControllerFault:
+    """Logs and counts the exception being handled."""
+    _metrics.CONTROLLER_FAULTS.inc()
+    log.exception("The controller failed to %s.", doing, extra={"deployment": row["id"]})
+    return ControllerFault(
+        f"The controller {row['controller']} failed to {doing}, and nothing was changed. The server's log has the cause."
+    )
+
+
+def attempt(row: Json, doing: str, work: Callable[[], T], otherwise: T) -> T:
+    """For what a call can do without."""
+    try:
+        return work()
+    except Exception:
+        report(row, doing)
+        return otherwise
+
+
+def status(row: Json, controller: Controller[Any]) -> Json:
+    return attempt(row, "give its status", lambda: load(dump(controller.status()), finite=True), {})
+
+
+def gauges(row: Json, controller: Controller[Any]) -> str | None:
+    def read() -> str | None:
+        finite = {name: float(value) for name, value in controller.gauges().items() if math.isfinite(value)}
+        return dump(finite) if finite else None
+
+    return attempt(row, "give its gauges", read, None)
+
+
+def alerts(row: Json, controller: Controller[Any]) -> str:
+    return attempt(row, "give its alerts", lambda: dump([alert._asdict() for alert in controller.alerts()]), "[]")

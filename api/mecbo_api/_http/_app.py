@@ -1,0 +1,56 @@
+"""Puts the application together."""
+
+import threading
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from mecbo_api._errors import Unavailable
+from mecbo_api._http import _routes
+from mecbo_api._http._access import Access
+from mecbo_api._http._gate import Gate
+from mecbo_api._http._problems import problem_response
+from mecbo_api._http._runner import Runner
+from mecbo_api._keys import Keyring
+from mecbo_api._service import Service
+from mecbo_api._settings import Settings
+from mecbo_api._store._database import Database
+from mecbo_api._store._lifecycle import purge_abandoned
+
+# A router added here is closed by keys, except at the paths that `_access` lists as open.
+ROUTERS = (_routes.router,)
+
+
+def create_app(database: Database, keyring: Keyring, settings: Settings) -> FastAPI:
+    runner = Runner()
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        threading.Thread(target=_tidy, args=(database,), daemon=True).start()
+        yield
+        runner.close()
+        database.close()
+
+    # FastAPI's own documentation pages load scripts from the internet.
+    app = FastAPI(lifespan=lifespan, docs_url=None, redoc_url=None, redirect_slashes=False)
+    app.state.service = Service(database, cache_mb=settings.cache_mb, retain=settings.retain_slots)
+    app.state.runner = runner
+    app.state.settings = settings
+    for router in ROUTERS:
+        app.include_router(router)
+    for error in (HTTPException, RequestValidationError):
+        app.add_exception_handler(error, _as_problem)
+    app.add_middleware(Gate, access=Access(keyring, runner, settings))
+    return app
+
+
+async def _as_problem(request: Request, error: Exception) -> Response:
+    return problem_response(request, error)
+
+
+def _tidy(database: Database) -> None:
+    with suppress(Unavailable):
+        purge_abandoned(database)

@@ -1,0 +1,66 @@
+"""What every call passes through: its request id, its key, its errors, its metrics and its log line."""
+
+import logging
+import re
+import secrets
+import time
+
+from fastapi import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from mecbo_api import _logs, _metrics
+from mecbo_api._http._access import Access
+from mecbo_api._http._problems import METHODS, problem_response
+
+log = logging.getLogger("mecbo_api.http")
+
+_REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
+_PROBES = ("/healthz", "/readyz", "/metrics")
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app = app
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        started, status = time.perf_counter(), 0
+        headers = dict(scope["headers"])
+        given = headers.get(b"x-request-id", b"")
+        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        _logs.request_id.set(request_id)
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                marks = (b"x-request-id", request_id.encode()), (b"x-content-type-options", b"nosniff")
+                message["headers"] = [*message.get("headers", ()), *marks]
+            await send(message)
+
+        state = scope.setdefault("state", {})
+        try:
+            state["grant"] = await self._access.grant(scope["method"], scope["path"], headers)
+            await self._app(scope, receive, send_marked)
+        except Exception as error:
+            if status:
+                raise
+            await problem_response(Request(scope), error)(scope, receive, send_marked)
+        finally:
+            _account(scope, status, time.perf_counter() - started)
+
+
+def _account(scope: Scope, status: int, seconds: float) -> None:
+    method = scope["method"] if scope["method"] in METHODS else "other"
+    route = getattr(scope.get("route"), "path", "other")
+    _metrics.REQUESTS.labels(method, route, status).inc()
+    _metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
+    level = logging.WARNING if status >= 500 else logging.DEBUG if status == 200 and route in _PROBES else logging.INFO
+    if log.isEnabledFor(level):
+        state = scope["state"]
+        fields = {"method": method, "path": scope["path"][:256], "status": status}
+        fields |= {"deployment": state.get("deployment"), "key_id": getattr(state.get("grant"), "key_id", None)}
+        log.log(level, "Answered.", extra=fields | {"duration_ms": round(seconds * 1000, 2)})

@@ -1,0 +1,97 @@
+"""The routes. Bodies are read by hand, since their shape depends on the deployment; `_openapi` describes them."""
+
+from functools import partial
+
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from mecbo._validation import parse
+from mecbo_api import _metrics
+from mecbo_api._http._exchange import MAX_LOG_MB, body, in_thread, in_turn, json_body, permit, query, reply, service
+from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
+from mecbo_api._store import _queries
+
+router = APIRouter()
+
+
+@router.post("/suggest")
+async def suggest(request: Request) -> Response:
+    call = parse(SuggestCall, await json_body(request))
+    return reply(await in_turn(request, call.deployment, service(request).decide, call))
+
+
+@router.post("/observe")
+async def observe(request: Request) -> Response:
+    feedback = await json_body(request)
+    call = parse(ObserveCall, {name: feedback.pop(name) for name in ObserveCall.model_fields if name in feedback})
+    return reply(await in_turn(request, call.deployment, service(request).learn, call, feedback))
+
+
+@router.post("/deployments")
+async def create_deployment(request: Request) -> Response:
+    call = parse(CreateCall, await json_body(request))
+
+    def create() -> Response:
+        is_new = service(request).add(call)
+        return reply(service(request).get(call.id), 201 if is_new else 200)
+
+    return _located(await in_turn(request, call.id, create), call.id)
+
+
+@router.get("/deployments")
+async def list_deployments(request: Request) -> Response:
+    given = query(request, search=str, after=str, limit=int)
+    return reply(
+        await in_thread(request, partial(service(request).list, **given, only=request.state.grant.deployments))
+    )
+
+
+@router.get("/deployments/{id}")
+async def get_deployment(request: Request, id: str) -> Response:
+    return reply(await in_turn(request, id, service(request).get, id))
+
+
+@router.delete("/deployments/{id}")
+async def delete_deployment(request: Request, id: str) -> Response:
+    await in_turn(request, id, service(request).delete, id)
+    return Response(status_code=204)
+
+
+@router.get("/deployments/{id}/history")
+async def get_history(request: Request, id: str) -> Response:
+    permit(request, id)
+    given = query(request, after=int, limit=int)
+    return reply(await in_thread(request, partial(service(request).history, id, **given)))
+
+
+@router.put("/deployments/{id}/problem")
+async def change_problem(request: Request, id: str) -> Response:
+    return reply(await in_turn(request, id, service(request).change_problem, id, await json_body(request)))
+
+
+@router.post("/deployments/{id}/logs")
+async def learn_log(request: Request, id: str) -> Response:
+    permit(request, id)
+    return reply(await in_turn(request, id, service(request).learn_log, id, await body(request, MAX_LOG_MB)))
+
+
+@router.get("/healthz")
+async def check_health() -> Response:
+    return reply({"status": "ok"})
+
+
+@router.get("/readyz")
+async def check_readiness(request: Request) -> Response:
+    await in_thread(request, partial(service(request).database.first, _queries.HEAD, id=""))
+    return reply({"status": "ready"})
+
+
+@router.get("/metrics")
+async def get_metrics(request: Request) -> Response:
+    permit(request, None)
+    return Response(await in_thread(request, _metrics.exposition), media_type=CONTENT_TYPE_LATEST)
+
+
+def _located(response: Response, id: str) -> Response:
+    response.headers["Location"] = f"/deployments/{id}"
+    return response

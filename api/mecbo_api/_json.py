@@ -1,0 +1,95 @@
+"""JSON as the store keeps it, and as callers send it."""
+
+import json
+import math
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from pydantic_core import from_json, to_json
+
+from mecbo._errors import InvalidInput
+from mecbo._records import Json
+from mecbo._validation import plain, require_unique
+from mecbo_api._errors import TooLarge
+
+MAX_DEPTH = 32
+MAX_VALUES = 500_000
+
+_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+def dump(value: object) -> str:
+    """Text that keeps the order of keys and every bit of a float."""
+    return to_json(value, fallback=plain).decode()
+
+
+def load(text: str | None, *, finite: bool = False) -> Any:
+    """Our own stored text. With `finite`, NaN and infinities raise `ValueError`."""
+    return None if text is None else from_json(text, allow_inf_nan=not finite)
+
+
+def timestamp(seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def read_object(data: bytes, field: str = "body", max_values: int = MAX_VALUES) -> Json:
+    """An object from outside. NaN and oversized numbers pass, so that validation can name their field."""
+    _check_size(data, field, max_values)
+    try:
+        text = data.decode("utf-8-sig")
+        try:
+            value = _DECODER.decode(text)
+        except ValueError as error:
+            if type(error) is not ValueError:
+                raise
+            value = _LONG_INTEGER_DECODER.decode(text)
+    except UnicodeDecodeError as error:
+        raise InvalidInput(field, f"is not UTF-8 text (byte {error.start})") from None
+    except json.JSONDecodeError as error:
+        raise InvalidInput(field, f"is not JSON ({error.msg}: line {error.lineno}, column {error.colno})") from None
+    except RecursionError:
+        raise _too_deep(field) from None
+    if not isinstance(value, dict):
+        raise InvalidInput(field, "must be a JSON object")
+    return value
+
+
+def _check_size(data: bytes, field: str, max_values: int) -> None:
+    """Measured on the text, since a few megabytes of `[],` would parse into hundreds."""
+    if len(data) < max_values and data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
+        return
+    # Each value holds at most a key and a string.
+    bare, strings = _STRING.subn(b"", data, count=2 * max_values + 1)
+    brackets = bare.translate(_AS_BRACKETS, _NOT_BRACKETS)
+    if strings > 2 * max_values or bare.count(b",") + brackets.count(b"[") > max_values:
+        raise TooLarge(f"{field}: holds more than {max_values} values.")
+    for _ in range(MAX_DEPTH):
+        innermost_removed = brackets.replace(b"[]", b"")
+        if innermost_removed == brackets:
+            return
+        brackets = innermost_removed
+    if b"[]" in brackets:
+        raise _too_deep(field)
+
+
+def _too_deep(field: str) -> InvalidInput:
+    return InvalidInput(field, f"is nested more than {MAX_DEPTH} levels deep")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> Json:
+    value = dict(pairs)
+    if len(value) < len(pairs):
+        require_unique((key for key, _ in pairs), "body")
+    return value
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats)
+# Python refuses to read an integer of thousands of digits.
+_LONG_INTEGER_DECODER = json.JSONDecoder(
+    object_pairs_hook=_without_repeats, parse_int=lambda digits: int(digits) if len(digits) < 400 else math.inf
+)

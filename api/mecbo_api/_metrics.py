@@ -1,0 +1,32 @@
+"""Prometheus metrics. Every label takes its values from a fixed set, never from a caller."""
+
+import os
+
+from prometheus_client import REGISTRY, CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
+
+# With this variable set, each worker keeps its figures in a file there, and any worker can add them up.
+SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+
+REQUESTS = Counter("mecbo_requests", "Calls answered.", ["method", "route", "status"])
+REQUEST_SECONDS = Histogram(
+    "mecbo_request_seconds",
+    "Time to answer a call.",
+    ["method", "route"],
+    buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30),
+)
+SUGGESTIONS = Counter("mecbo_suggestions", "Slots handed out.", ["kind"])
+OBSERVATIONS = Counter("mecbo_observations", "Slots learned from, logged ones included.", ["kind"])
+LOADS = Counter("mecbo_controller_loads", "Controllers loaded from the store.")
+SNAPSHOTS_PASSED_OVER = Counter("mecbo_snapshots_passed_over", "Snapshots that were damaged or from another release.")
+CONTROLLER_FAULTS = Counter("mecbo_controller_faults", "Errors raised by controllers.")
+CONTROLLER_WARNINGS = Counter("mecbo_controller_warnings", "Warnings logged by controllers, such as failed fits.")
+WRITE_RACES = Counter("mecbo_write_races", "Calls worked out again because another process wrote first.")
+STORE_ERRORS = Counter("mecbo_store_errors", "Failures to reach or write the database.")
+
+
+def exposition() -> bytes:
+    if SHARED_FOLDER not in os.environ:
+        return generate_latest(REGISTRY)
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)
+    return generate_latest(registry)

@@ -1,0 +1,119 @@
+"""Runs the application under uvicorn, in this process or in several workers."""
+
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import uvicorn
+from fastapi import FastAPI
+from threadpoolctl import threadpool_limits
+from uvicorn.supervisors import Multiprocess
+
+from mecbo_api import _logs, _metrics
+from mecbo_api._errors import CannotStart
+from mecbo_api._http._app import create_app
+from mecbo_api._keys import Keyring
+from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT
+from mecbo_api._settings import Settings, is_loopback
+from mecbo_api._store._database import Database
+from mecbo_api._store._open import open_database
+
+SHUTDOWN_S = 30
+
+
+def serve(settings: Settings) -> None:
+    # Matrices here are small, so threads only slow them, and would make results depend on the number of cores.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    database, keyring = _open(settings)
+    listener = _listen(settings.host, settings.port)
+    if os.environ.pop(TIED_TO_PARENT, None):
+        _stop_after(partial(os.read, sys.stdin.fileno(), 1))
+    if settings.workers == 1:
+        config = _config(partial(_application, settings, database, keyring), settings)
+        config.load()
+        # Once it has shut down, uvicorn raises the signal again. It has had its effect by then.
+        server = uvicorn.Server(config)
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, lambda *_: setattr(server, "should_exit", True))
+        _announce(listener)
+        server.run([listener])
+        return
+    database.close()
+    _logs.configure(settings.log_level)
+    with tempfile.TemporaryDirectory(prefix="mecbo-metrics-") as folder:
+        os.environ[_metrics.SHARED_FOLDER] = folder
+        supervisor = Multiprocess(_config(partial(_worker, settings), settings), sockets=[listener])
+        _announce(listener)
+        supervisor.run()
+
+
+def _open(settings: Settings) -> tuple[Database, Keyring]:
+    database = open_database(settings.db)
+    keyring = Keyring(database, settings.api_key)
+    keyring.refresh()
+    if not (keyring.required or settings.allow_open or is_loopback(settings.host)):
+        database.close()
+        raise CannotStart(
+            f"With no key, anyone who can reach {settings.host or 'this machine'} could control every deployment. "
+            "Set MECBO_API_KEY, or run `mecbo keys create`, or pass --allow-open if the network is yours alone."
+        )
+    return database, keyring
+
+
+def _application(settings: Settings, database: Database, keyring: Keyring) -> FastAPI:
+    _logs.configure(settings.log_level)
+    threadpool_limits(1)
+    return create_app(database, keyring, settings)
+
+
+def _worker(settings: Settings) -> FastAPI:
+    if parent := multiprocessing.parent_process():
+        _stop_after(parent.join)
+    return _application(settings, *_open(settings))
+
+
+def _stop_after(wait: Callable[[], object]) -> None:
+    """So that a process whose parent was killed does not keep the port."""
+
+    def watch() -> None:
+        wait()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _config(factory: Callable[[], FastAPI], settings: Settings) -> uvicorn.Config:
+    return uvicorn.Config(
+        factory,
+        factory=True,
+        workers=settings.workers,
+        ws="none",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,  # longer than proxies and clients keep theirs, so they close first
+        timeout_graceful_shutdown=SHUTDOWN_S,
+        timeout_worker_healthcheck=60,
+    )
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        raise CannotStart(f"Cannot listen on {host}, port {port}: {error}.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _announce(listener: socket.socket) -> None:
+    host, port = listener.getsockname()[:2]
+    print(f"{ANNOUNCEMENT}http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)

@@ -1,0 +1,136 @@
+"""The service without HTTP. Its methods take and return plain JSON values."""
+
+import hashlib
+import json
+import time
+from contextlib import suppress
+from typing import Any, Self
+
+from sqlalchemy import exc
+
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Json
+from mecbo._registry import build_controller, read_controller, read_problem
+from mecbo._validation import parse
+from mecbo_api import _views
+from mecbo_api._engine import _calls, _faults
+from mecbo_api._engine._cache import Cache
+from mecbo_api._engine._live import Live
+from mecbo_api._errors import Conflict, Unavailable
+from mecbo_api._json import dump, load
+from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall, could_exist, no_deployment
+from mecbo_api._settings import CACHE_MB
+from mecbo_api._store import _lifecycle, _listing, _queries
+from mecbo_api._store._database import Database
+from mecbo_api._store._open import open_in_memory
+from mecbo_api._store._tables import problems
+
+
+class Service:
+    """Safe to call from many threads, and beside other processes on the same database."""
+
+    def __init__(self, database: Database, *, cache_mb: float = CACHE_MB, retain: int | None = None) -> None:
+        self.database = database
+        self._cache = Cache(database, cache_mb * 2**20)
+        self._retain = retain
+
+    @classmethod
+    def in_memory(cls) -> Self:
+        """A private service that keeps nothing once it is closed."""
+        return cls(open_in_memory())
+
+    def close(self) -> None:
+        self.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def create(self, id: str, problem: Json, controller: Json | str | None = None, seed: int | None = None) -> Json:
+        settings = {"kind": controller} if isinstance(controller, str) else controller
+        self.add(parse(CreateCall, {"id": id, "problem": problem, "controller": settings, "seed": seed}))
+        return self.get(id)
+
+    def add(self, call: CreateCall) -> bool:
+        """Whether the deployment is new, and not the result of the same call made before."""
+        problem, seed = read_problem(call.problem), call.seed or 0
+        options = read_controller(call.controller, problem.kind)
+        build_controller(problem, options, seed)
+        # The controller as it was asked for, so that the same call still matches after the default has changed.
+        asked = [problem.model_dump(mode="json", exclude_defaults=True), call.controller or {}, seed]
+        origin = hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
+        row = _lifecycle.new_row(id=call.id, kind=problem.kind, controller=options.pop("kind"), seed=seed)
+        row |= {"options": dump(options), "origin": origin, "created_at": time.time()}
+        first = {"revision": 0, "definition": dump(call.problem)}
+        while (existing := self.database.first(_queries.DEPLOYMENT, id=call.id)) is None:
+            with suppress(exc.IntegrityError), self.database.write() as connection:
+                connection.execute(_queries.INSERT[problems], {"deployment": _lifecycle.add(connection, row), **first})
+                return True
+        if existing.origin != origin:
+            raise Conflict(f"id: deployment {quote(call.id)} exists, with another problem, controller or seed.")
+        return False
+
+    def get(self, id: str) -> Json:
+        return self._cache.run(could_exist(id), _describe)
+
+    def list(
+        self,
+        search: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+        *,
+        only: frozenset[str] | None = None,
+    ) -> Json:
+        """A page of summaries, in order of id. `only` holds the ids that the caller may see."""
+        return _listing.deployments_page(self.database, search, after, limit, only)
+
+    def delete(self, id: str) -> None:
+        if _lifecycle.hide(self.database, could_exist(id)) is None:
+            raise no_deployment(id)
+        self._cache.take(id)
+        with suppress(Unavailable):  # it is deleted either way, and the next delete or start clears its rows
+            _lifecycle.purge_abandoned(self.database)
+
+    def suggest(
+        self, deployment: str, context: Json | None = None, *, request_id: str | None = None, slot: int | None = None
+    ) -> Json:
+        fields = {"deployment": deployment, "context": context, "request_id": request_id, "slot": slot}
+        return self.decide(parse(SuggestCall, fields))
+
+    def decide(self, call: SuggestCall) -> Json:
+        return self._cache.run(
+            call.deployment, lambda live: _calls.suggest(live, call.context, call.request_id, call.slot)
+        )
+
+    def observe(self, /, deployment: str, suggestion: str, *, failed: bool = False, **feedback: Any) -> Json:
+        fields = {"deployment": deployment, "suggestion": suggestion, "failed": failed}
+        return self.learn(parse(ObserveCall, fields), feedback)
+
+    def learn(self, call: ObserveCall, feedback: Json) -> Json:
+        if call.failed and feedback:
+            extra = quote(next(iter(feedback)))
+            raise InvalidInput("failed", f"stands in place of feedback, so {extra} must be left out")
+        measured = None if call.failed else feedback
+        return self._cache.run(
+            call.deployment, lambda live: _calls.observe(live, call.suggestion, measured, self._retain)
+        )
+
+    def history(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
+        return _listing.history_page(self.database, could_exist(id), after, limit)
+
+    def change_problem(self, id: str, problem: Json) -> Json:
+        def change(live: Live) -> Json:
+            _calls.change_problem(live, read_problem(problem), dump(problem), self._retain)
+            return _describe(live)
+
+        return self._cache.run(could_exist(id), change)
+
+    def learn_log(self, id: str, data: bytes) -> Json:
+        return self._cache.run(could_exist(id), lambda live: _calls.learn_log(live, data, self._retain))
+
+
+def _describe(live: Live) -> Json:
+    learned = _faults.status(live.row, live.controller)
+    return _views.summary(live.row) | {"problem": load(live.definition), "learned": learned}

@@ -1,0 +1,144 @@
+"""Connections and transactions, alike on SQLite and PostgreSQL."""
+
+import logging
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, Executable, QueuePool, Row, create_engine, event, exc, make_url
+
+from mecbo._errors import import_extra
+from mecbo_api import _metrics
+from mecbo_api._errors import CannotStart, Unavailable
+
+log = logging.getLogger("mecbo_api.store")
+
+CONNECTIONS = 10
+WAIT_S = 15
+
+# A database that vanishes without a word must give an error within seconds, not hold calls for minutes.
+_POSTGRES_TIMEOUTS = {"connect_timeout": 5, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
+
+
+class Database:
+    """A pool of connections. Whatever goes wrong with the database is raised as `Unavailable`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.is_sqlite = engine.dialect.name == "sqlite"
+        # SQLite has one writer, and makes the others poll. Threads queue here instead.
+        self._writer = threading.Lock() if self.is_sqlite else nullcontext()
+
+    @classmethod
+    def at(cls, address: str) -> "Database":
+        url = read_url(address)
+        sqlite = url.get_backend_name() == "sqlite"
+        if sqlite:
+            arguments: dict[str, Any] = {"timeout": WAIT_S}
+        else:
+            import_extra("psycopg", "postgres", "PostgreSQL")
+            arguments = {name: value for name, value in _POSTGRES_TIMEOUTS.items() if name not in url.query}
+            arguments["client_encoding"] = "utf8"
+        engine = _engine(url, connect_args=arguments, pool_size=CONNECTIONS, pool_use_lifo=True)
+        event.listen(engine, "connect", _set_up_sqlite if sqlite else _set_up_postgres)
+        return cls(engine)
+
+    @classmethod
+    def in_memory(cls) -> "Database":
+        return cls(_engine("sqlite://", connect_args={"check_same_thread": False}, poolclass=QueuePool, pool_size=1))
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def all(self, query: Executable, **values: Any) -> Sequence[Row[Any]]:
+        with self.connect() as connection:
+            try:
+                return connection.execute(query, values).all()
+            except exc.DBAPIError as error:
+                if not error.connection_invalidated:
+                    raise
+        # The pool held a connection from before the database restarted.
+        with self.connect() as connection:
+            return connection.execute(query, values).all()
+
+    def first(self, query: Executable, **values: Any) -> Row[Any] | None:
+        rows = self.all(query, **values)
+        return rows[0] if rows else None
+
+    @contextmanager
+    def connect(self) -> Iterator[Connection]:
+        """A connection on which each statement stands alone."""
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except (exc.IntegrityError, exc.DataError):
+            raise
+        except (exc.DBAPIError, exc.TimeoutError) as error:
+            _metrics.STORE_ERRORS.inc()
+            log.error("The database failed: %s", cause(error))
+            raise Unavailable("The store cannot be reached or written just now. Send the same call again.") from error
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
+        with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
+            yield connection
+
+    def read(self) -> AbstractContextManager[Connection]:
+        """A transaction that sees the database as of one moment, and holds up nobody."""
+        return self._transaction("BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Connection]:
+        with self.connect() as connection:
+            connection.exec_driver_sql(begin)
+            try:
+                yield connection
+                connection.commit()
+            except BaseException:
+                # A commit that fails can leave the transaction open, unknown to SQLAlchemy.
+                if not connection.invalidated:
+                    connection.dialect.do_rollback(connection.connection)
+                raise
+
+
+def read_url(address: str) -> URL:
+    """The address with its driver named. No message repeats it, since it may hold a password."""
+    try:
+        url = make_url(address)
+    except (exc.ArgumentError, ValueError):
+        url = URL.create("unknown")
+    if url.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.drivername != "sqlite" or url.host or url.database in (None, "", ":memory:"):
+        raise CannotStart("--db must be sqlite:///PATH or postgresql://USER:PASSWORD@HOST/DATABASE.")
+    return url
+
+
+def cause(error: BaseException | None) -> str:
+    """The driver's own words, without the statement or its values."""
+    return str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+
+
+def _engine(url: URL | str, **options: Any) -> Engine:
+    # Autocommit, so that a lone read costs one round trip. Transactions are begun by name.
+    return create_engine(
+        url, isolation_level="AUTOCOMMIT", max_overflow=0, pool_timeout=WAIT_S, hide_parameters=True, **options
+    )
+
+
+def _set_up_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA journal_size_limit = 67108864")
+
+
+def _set_up_postgres(connection: Any, _: object) -> None:
+    connection.execute(
+        f"SET lock_timeout = '{WAIT_S}s';"
+        # A replica that freezes in mid-write must not keep its deployment locked.
+        "SET idle_in_transaction_session_timeout = '60s';"
+        "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
+    )
+    connection.commit()

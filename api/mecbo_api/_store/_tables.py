@@ -1,0 +1,152 @@
+"""The schema. A change here needs a migration.
+
+JSON is kept as text, so that key order and floats come back exactly from both databases. Times are Unix seconds.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    text,
+)
+
+SCHEMA_VERSION = "0001"
+
+metadata = MetaData()
+
+
+def _owner() -> Column[int]:
+    return Column("deployment", BigInteger, primary_key=True, autoincrement=False)
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+deployments = Table(
+    "deployments",
+    metadata,
+    # Never used twice, so a cached controller cannot pass for that of a later deployment with the same id.
+    Column("number", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    # Null while an import fills the deployment in, or a delete clears it out.
+    Column("id", Text().with_variant(Text(collation="C"), "postgresql"), unique=True),
+    _required("kind", Text),
+    _required("controller", Text),
+    _required("options", Text),
+    _required("seed", BigInteger),
+    _required("origin", Text),  # a digest of the call that created it
+    _required("created_at", Double),
+    _required("version", BigInteger),  # rises with every write; a writer must name the one that it saw
+    Column("claimed_until", Double),  # other processes hold back until then
+    _required("revision", BigInteger),  # of the problem
+    _required("next_slot", BigInteger),
+    _required("records", BigInteger),  # the position of the last record
+    _required("cut", BigInteger),  # records up to here may be gone; the snapshot here stands for them
+    _required("suggestions", BigInteger),
+    _required("observations", BigInteger),
+    _required("logged", BigInteger),
+    _required("failed", BigInteger),
+    Column("suggested_at", Double),
+    Column("observed_at", Double),
+    _required("recent_costs", Text),
+    _required("alerts", Text),
+    sqlite_autoincrement=True,
+)
+
+problems = Table(
+    "problems",
+    metadata,
+    _owner(),
+    Column("revision", BigInteger, primary_key=True),
+    _required("definition", Text),
+)
+
+suggestions = Table(
+    "suggestions",
+    metadata,
+    _owner(),
+    Column("slot", BigInteger, primary_key=True),
+    _required("nonce", Text),  # with the slot, the id that the caller holds
+    Column("request_id", Text),
+    _required("revision", BigInteger),
+    _required("at", Double),
+    _required("context", Text),
+    _required("decision", Text),
+    Column("memo", Text),
+    Column("prediction", Text),
+)
+
+# What a controller's state is a fold over, in order of arrival. By `type`, the body is:
+#   observation  the feedback on the suggestion at `slot`
+#   failed       {"failed": true}, for the suggestion at `slot`
+#   logged       {slot, context, decision, feedback}
+#   problem      {revision}
+records = Table(
+    "records",
+    metadata,
+    _owner(),
+    Column("position", BigInteger, primary_key=True),
+    _required("type", Text),
+    Column("slot", BigInteger),
+    _required("at", Double),
+    _required("body", Text),
+    Column("cost", Double),
+    Column("gauges", Text),
+)
+
+# Outlives retention, so that a log sent again is never learned twice.
+fingerprints = Table("fingerprints", metadata, _owner(), Column("fingerprint", Text, primary_key=True))
+
+snapshots = Table(
+    "snapshots",
+    metadata,
+    _owner(),
+    Column("position", BigInteger, primary_key=True),  # of the last record folded in
+    _required("revision", BigInteger),
+    _required("next_slot", BigInteger),
+    _required("format", Integer),
+    _required("release", Text),
+    _required("sha256", Text),
+    _required("state", LargeBinary),
+)
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("id", Text, primary_key=True),
+    _required("name", Text),
+    _required("sha256", Text),
+    _required("read_only", Boolean),
+    Column("deployments", Text),  # null for all of them
+    _required("created_at", Double),
+    Column("revoked_at", Double),
+)
+
+_GIVEN = text("request_id IS NOT NULL")
+Index(
+    "suggestions_by_request",
+    suggestions.c.deployment,
+    suggestions.c.request_id,
+    unique=True,
+    sqlite_where=_GIVEN,
+    postgresql_where=_GIVEN,
+)
+Index("records_by_slot", records.c.deployment, records.c.slot, unique=True)
+
+# Each table that belongs to a deployment, with the column that orders its rows.
+PARTS = {
+    problems: problems.c.revision,
+    suggestions: suggestions.c.slot,
+    records: records.c.position,
+    fingerprints: fingerprints.c.fingerprint,
+    snapshots: snapshots.c.position,
+}
