@@ -1,0 +1,5 @@
+"""The Python client. It imports none of the server's packages, nor NumPy.
+
+Everything is written once, as coroutines, because only they can be stopped at a deadline wherever they are waiting.
+The blocking classes run them on a background thread.
+"""

@@ -1,0 +1,144 @@
+"""One HTTP call, with its retries, under one deadline."""
+
+import asyncio
+import json
+import math
+import os
+import random
+import re
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from mecbo_api._client._errors import ApiError, Unavailable
+
+_AWAY = frozenset({408, 429, 502, 503, 504})
+_LOOPBACK = frozenset({"localhost", "127.0.0.1", "::1"})
+_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]*")
+_jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
+
+
+def encode(body: object) -> bytes:
+    """JSON, from NumPy values too. NaN is sent as it is, so that the server's refusal names the field."""
+    return json.dumps(body, separators=(",", ":"), default=_plain).encode()
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"a value of type {type(value).__name__} cannot be sent as JSON")
+
+
+def deployment_path(id: str, tail: str = "") -> str:
+    # An id such as `..` or `a/history` would reach another route, however it was escaped.
+    if not _ID.fullmatch(id):
+        raise ApiError(404, f"There is no deployment {id!r}: an id holds only letters, digits and . _ : -")
+    return f"/deployments/{quote(id)}{tail}"
+
+
+def pause_s(failures: int) -> float:
+    """How long to wait after so many failures in a row: doubling, and spread so that clients do not move in step."""
+    return min(0.05 * 2 ** min(failures - 1, 10), 2.0) * _jitter.uniform(0.5, 1)
+
+
+def check_deadline(deadline_s: float) -> float:
+    if not 0 < deadline_s < math.inf:
+        raise ValueError(f"deadline_s must be a finite number above zero, not {deadline_s!r}")
+    return deadline_s
+
+
+class Transport:
+    def __init__(self, url: str, api_key: str | None, deadline_s: float, retries: int) -> None:
+        try:
+            address = httpx.URL(url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host or (address.port or 0) > 65535:
+            raise ValueError(f"url must look like http://127.0.0.1:8000, not {url!r}")
+        key = (os.environ.get("MECBO_API_KEY", "") if api_key is None else api_key).strip()
+        if not (key.isascii() and key.isprintable()):
+            raise ValueError("the API key must hold only printable ASCII characters")
+        if retries < 0:
+            raise ValueError(f"retries must be at least 0, not {retries}")
+        self._deadline_s = check_deadline(deadline_s)
+        self._retries = retries
+        self._server = str(address.copy_with(userinfo=b""))
+        self._http = httpx.AsyncClient(
+            base_url=address,
+            headers={"Authorization": f"Bearer {key}"} if key else {},
+            timeout=None,  # httpx times each read, so a trickle of bytes would never end
+            # Idle connections are dropped before the server's own 5 s, so that it never closes one under a request.
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=64, keepalive_expiry=4),
+            trust_env=address.host not in _LOOPBACK,  # a proxy cannot reach our loopback
+        )
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def json(self, method: str, path: str, content: bytes | None = None, **options: Any) -> Any:
+        response = await self.send(method, path, content, **options)
+        try:
+            return response.json()
+        except ValueError:
+            raise ApiError(response.status_code, f"The answer is not JSON; is {self._server} a mecbo server?") from None
+
+    async def send(
+        self,
+        method: str,
+        path: str,
+        content: bytes | None = None,
+        *,
+        media_type: str = "application/json",
+        query: dict[str, Any] | None = None,
+        deadline_s: float | None = None,
+        repeatable: bool = True,
+    ) -> httpx.Response:
+        """A successful answer. A call that is not `repeatable` is tried again only if it surely changed nothing."""
+        request = self._http.build_request(
+            method,
+            path,
+            content=content,
+            params={name: value for name, value in query.items() if value is not None} if query else None,
+            headers=None if content is None else {"Content-Type": media_type},
+        )
+        allowed_s = self._deadline_s if deadline_s is None else deadline_s
+        try:
+            async with asyncio.timeout(allowed_s) as deadline:
+                return await self._persist(request, deadline.when() or 0, repeatable)
+        except TimeoutError:
+            raise Unavailable(None, f"{self._server} gave no answer within {allowed_s:.3g} s.") from None
+
+    async def _persist(self, request: httpx.Request, until: float, repeatable: bool) -> httpx.Response:
+        failures, may_have_arrived = 0, False
+        while True:
+            asked_s = 0.0
+            try:
+                response = await self._http.send(request)
+            except httpx.RequestError as error:
+                may_have_arrived |= not isinstance(error, httpx.ConnectError)
+                failure = Unavailable(None, f"{self._server} cannot be reached: {str(error) or type(error).__name__}")
+            else:
+                status = response.status_code
+                if response.is_success or (may_have_arrived and request.method == "DELETE" and status == 404):
+                    return response
+                if status not in _AWAY:
+                    raise ApiError(status, _detail(response))
+                may_have_arrived |= status in (502, 504)
+                failure = Unavailable(status, _detail(response))
+                asked = response.headers.get("Retry-After", "")
+                asked_s = float(asked) if asked.isdecimal() else 0.0
+            failures += 1
+            wait_s = max(pause_s(failures), asked_s)
+            too_late = asyncio.get_running_loop().time() + wait_s >= until
+            if failures > self._retries or too_late or (may_have_arrived and not repeatable):
+                raise failure
+            await asyncio.sleep(wait_s)
+
+
+def _detail(response: httpx.Response) -> str:
+    try:
+        return str(response.json()["detail"])
+    except (ValueError, LookupError, TypeError):  # a proxy's own page
+        moved = f", to {response.headers['Location']}" if response.has_redirect_location else ""
+        return f"{response.reason_phrase or 'The call failed'}{moved}."
