@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from mecbo._errors import InvalidInput, quote
-from mecbo._problem import Problem
+from mecbo._problem import LoggedSlot, Problem
 from mecbo._records import Json, Observation, Suggestion
 from mecbo._validation import Name, path, require_known, require_unique
 from mecbo.offloading._definition import (
@@ -19,6 +19,7 @@ from mecbo.offloading._definition import (
     Device,
     Guardrail,
 )
+from mecbo.offloading._logs import read_log
 from mecbo.offloading._messages import OffloadingContext, OffloadingDecision, OffloadingFeedback
 from mecbo.offloading._space import Space
 
@@ -106,6 +107,9 @@ class OffloadingProblem(Problem):
         if not overrides:
             return suggested
         return suggested | {name: {**suggested.get(name, {}), **action} for name, action in overrides.items()}
+
+    def read_log(self, data: bytes) -> list[LoggedSlot]:
+        return read_log(data, self._space)
 
     def cost(self, observation: Observation) -> float:
         return observation.feedback["cost"]
