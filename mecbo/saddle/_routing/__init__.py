@@ -1,0 +1,1 @@
+"""Routing: work arrives at nodes, flows along links, and must all be served in the long run."""

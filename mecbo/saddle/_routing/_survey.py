@@ -1,0 +1,114 @@
+"""What a network's feedback tells of its scales: how much work comes, what it costs, and whether it fits."""
+
+import numpy as np
+
+from mecbo._records import Floats, Ints
+from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
+from mecbo.saddle._routing._network import Network
+
+_KEPT = 15  # slots of costs behind each median
+_REVIEW_EVERY = 16
+_ARRIVAL_MEMORY = 32
+_SCALE_MEMORY = 8  # reviews
+_SLOPE_MEMORY = 200
+
+
+class Survey(Saved):
+    """Scales in the caller's own units, so that steps built from them do not depend on those units.
+
+    `work` is the mean arrival at a node that has any. A node's price is the marginal cost of its cheapest way
+    out, were each link to carry `work` at its median cost. `price` is their mean over the work, `price_sum` their sum.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        links = len(network.links)
+        self.count = 0
+        self.recent_costs = np.zeros((_KEPT, 2, links))
+        self.typical_costs = np.zeros((2, links))
+        self.arrivals = np.zeros(network.size)
+        self.spread = np.zeros(network.size)
+        self.limits = network.limit
+        self.work = self.total_work = float(network.limit.min())
+        self.price = self.price_sum = self.ceiling = 1.0
+        self.reviews = 0
+        self.shortfall = 0.0
+        self.last_point = np.full((2, links), np.nan)
+        self.slope_sums = np.zeros((2, links))
+
+    def add(self, costs: Floats, arrivals: Floats, limits: Floats) -> None:
+        self.recent_costs[self.count % _KEPT] = costs
+        self.count += 1
+        rate = 1 / min(self.count, _ARRIVAL_MEMORY)
+        surprise = arrivals - self.arrivals
+        self.arrivals = self.arrivals + rate * surprise
+        if self.count > 1:
+            self.spread = self.spread + rate * (np.abs(surprise) - self.spread)
+        if limits is not self.limits:
+            self.limits = self.limits + rate * (limits - self.limits)
+        if self.count % _REVIEW_EVERY == 0 or self.count <= 4 or self.count == 8 or not self.reviews:
+            self.review()
+
+    def review(self) -> None:
+        network, total = self._network, float(self.arrivals.sum())
+        kept = np.sort(np.abs(self.recent_costs[: max(self.count, 1)]), axis=0)
+        self.typical_costs = quadratic, linear = kept[(len(kept) - 1) // 2].copy()
+        unserved = total - network.servable(self.arrivals, np.maximum(self.limits, 0))
+        self.shortfall = unserved if unserved > 1e-3 * total else 0.0
+        if total < TINY:
+            return
+        shares = self.arrivals / total
+        work = total * float(shares @ shares)
+        marginal = linear + 2 * quadratic * np.minimum(network.limit, work)
+        prices = network.distances(marginal)
+        prices[np.isinf(prices)] = 0
+        # Where the cheapest ways out are free, the other links still tell the unit of money.
+        floor = 0.1 * float(np.median(marginal[marginal > 0])) if marginal.any() else 0.0
+        price = max(float(shares @ prices), floor)
+        self.reviews = self.reviews + 1 if self.count > _REVIEW_EVERY and self.reviews else int(price > 0)
+        rate = 1 / min(max(self.reviews, 1), _SCALE_MEMORY)
+        price = price or self.price
+        for name, value in (
+            ("work", work),
+            ("total_work", total),
+            ("price", price),
+            ("price_sum", max(float(prices.sum()), price / float(shares @ shares))),
+        ):
+            setattr(self, name, min(max(getattr(self, name) * (1 - rate) + value * rate, TINY), HUGE))
+        # No optimal multiplier is above the dearest marginal cost, summed along a path through every node.
+        steepest = float((linear + 2 * quadratic * network.limit).max())
+        self.ceiling = min(4 * network.size * max(steepest, self.price), HUGE)
+
+    def costs_from_gradient(self, flow: Floats, gradient: Floats) -> Floats:
+        """Quadratic costs that have this gradient at this flow.
+
+        The curvature is the slope of past changes of gradient on changes of flow. It leans to the stiff side,
+        which only slows a learner, where too soft a guess would make it swing.
+        """
+        point = np.array([flow, gradient])
+        moved, rose = finite(point - self.last_point)
+        self.last_point = np.where(np.isnan(gradient), self.last_point, point)
+        reach = np.minimum(self._network.limit, self.work)
+        prior = self.price / reach
+        moved = moved / reach
+        bound = 10 * (self.price + np.abs(self.typical_costs[1]) + self.typical_costs[0] * reach)
+        evidence = np.array([moved * np.clip(rose, -bound, bound) / reach, moved**2]) if self.count > 2 else 0.0
+        self.slope_sums = finite(self.slope_sums * (1 - 1 / _SLOPE_MEMORY) + evidence)
+        slope = np.maximum((self.slope_sums[0] + 0.02 * prior) / (self.slope_sums[1] + 0.02), 0.1 * prior)
+        slope = finite(slope) if self.count else np.zeros_like(flow)
+        return np.where(np.isnan(gradient), np.nan, finite(np.array([slope / 2, gradient - slope * flow])))
+
+    def change(self, network: Network, nodes: Ints, links: Ints) -> None:
+        before, self._network = self._network, network
+        self.recent_costs = carry(self.recent_costs, links, peer_costs(self.typical_costs, before, network))
+        self.limits = np.minimum(carry(self.limits / before.limit, links, 1.0), 1) * network.limit
+        self.arrivals, self.spread = carry(self.arrivals, nodes), carry(self.spread, nodes)
+        self.last_point, self.slope_sums = carry(self.last_point, links, np.nan), carry(self.slope_sums, links)
+        self.review()
+
+
+def peer_costs(costs: Floats, before: Network, after: Network) -> Floats:
+    """A first guess at the costs of each link of `after`: the median of the links that did the same job before."""
+    peers = [costs[:, same] if same.any() else costs for same in (~before.serves, before.serves)]
+    forwarding, serving = (np.median(group, axis=1, keepdims=True) for group in peers)
+    return np.where(after.serves, serving, forwarding)
