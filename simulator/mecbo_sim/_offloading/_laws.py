@@ -1,0 +1,104 @@
+"""Ways in which real networks depart from the paper's cost model."""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mecbo_sim._offloading._settings import Amount, Each, Quantity, deal
+from mecbo_sim._offloading._task import Law, Tasks
+from mecbo_sim._world import Share
+
+Period = Annotated[int, Field(ge=1, le=10**9)]
+
+
+class SharedSpectrum(Law):
+    """A station's band is split equally among its senders."""
+
+    kind: Literal["shared-spectrum"]
+
+    def on_inputs(self, tasks: Tasks) -> None:
+        tasks.bandwidth_hz = tasks.bandwidth_hz / tasks.sharing
+
+
+class Interference(Law):
+    """The share `leakage` of every other sender's mean received power adds to the noise."""
+
+    kind: Literal["interference"]
+    leakage: Share = 0.1
+    couples_powers: ClassVar[bool] = True
+
+    def on_inputs(self, tasks: Tasks) -> None:
+        tasks.noise_w = tasks.noise_w + self.leakage * tasks.others_w
+
+
+class Queue(Law):
+    """A server is an M/M/1 queue in steady state: a task takes `1 / (1 − load)` times its service time.
+
+    The load is `background` plus the offloaded work over what the server does in `slot_s`.
+    Past 0.95 the curve goes on along its tangent.
+    """
+
+    kind: Literal["queue"]
+    slot_s: Quantity = 1.0
+    background: Each[Share] = [0.0]
+
+    def on_parts(self, tasks: Tasks) -> None:
+        load = deal(self.background, tasks.target - 1) + tasks.work / (tasks.server_hz * self.slot_s)
+        slack = 1 - np.minimum(load, 0.95)
+        tasks.server_s = tasks.cycles / tasks.server_hz * (1 / slack + np.maximum(load - 0.95, 0) / slack**2)
+
+
+class Deadline(Law):
+    """A task that takes longer than `limit_s` costs `penalty` more."""
+
+    kind: Literal["deadline"]
+    limit_s: Each[Quantity]
+    penalty: Amount
+
+    def on_cost(self, tasks: Tasks) -> None:
+        tasks.cost = tasks.cost + self.penalty * (tasks.delay_s > deal(self.limit_s, tasks.device))
+
+
+class Tariff(Law):
+    """Each station charges `per_task`. The stations take turns, `period` slots each, to charge `peak` times that."""
+
+    kind: Literal["tariff"]
+    per_task: Each[Amount]
+    peak: Amount = 1.0
+    period: Period = 100
+
+    def on_cost(self, tasks: Tasks) -> None:
+        prices = list(self.per_task)
+        prices[tasks.slot // self.period % len(prices)] *= self.peak
+        tasks.cost = tasks.cost + tasks.remote * deal(prices, tasks.target - 1)
+
+
+class Thermal(Law):
+    """A CPU asked for more than `sustained_hz` overheats, and runs `(f / sustained_hz) ** severity` times slower."""
+
+    kind: Literal["thermal"]
+    sustained_hz: Each[Quantity]
+    severity: Annotated[float, Field(ge=0, le=4)] = 2.0
+
+    def on_parts(self, tasks: Tasks) -> None:
+        overdrive = np.maximum(tasks.cpu_hz / deal(self.sustained_hz, tasks.device), 1)
+        tasks.local_s = tasks.local_s * overdrive**self.severity
+
+
+class SweetSpot(Law):
+    """Away from a device's own best power or frequency, its cost is up to `1 + depth` times higher.
+
+    The dip is a bell of deviation `width` in the logarithm of the knob in use.
+    """
+
+    kind: Literal["sweet-spot"]
+    power_w: Each[Quantity]
+    cpu_hz: Each[Quantity]
+    depth: Amount = 1.0
+    width: Quantity = 0.5
+
+    def on_cost(self, tasks: Tasks) -> None:
+        power, cpu = tasks.power_w / deal(self.power_w, tasks.device), tasks.cpu_hz / deal(self.cpu_hz, tasks.device)
+        distance = np.log(np.where(tasks.remote, power, cpu)) / self.width
+        tasks.cost = tasks.cost * (1 + self.depth * (1 - np.exp(-(distance**2) / 2)))

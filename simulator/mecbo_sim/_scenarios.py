@@ -1,0 +1,87 @@
+"""Finds and reads scenario files."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Json
+from mecbo._validation import parse, plain
+from mecbo_sim._world import Scenario
+
+# Each kind of world, as `module:class` of its scenario, imported on first use.
+KINDS = {
+    "offloading": "mecbo_sim._offloading._scenario:OffloadingScenario",
+}
+SHIPPED = Path(__file__).with_name("scenarios")
+MAX_FILE_BYTES = 4_000_000
+
+
+def shipped_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def load_scenario(source: str | Path, settings: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a shipped scenario by name, or a TOML file by path.
+
+    `settings` replace the file's values, by dotted key: `{"slots": 1000, "delivery.lost": 0.2}`.
+    """
+    path = find_scenario(source)
+    raw = {"name": path.stem, **read_toml(path)}
+    if isinstance(raw.get("data"), dict):
+        raw["data"] = {key: _beside(path, value) for key, value in raw["data"].items()}
+    try:
+        for key, value in (settings or {}).items():
+            _put(raw, key, str(value) if isinstance(value, Path) else plain(value))
+        kind = raw.setdefault("kind", "offloading")
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise InvalidInput("kind", f"must be one of {', '.join(KINDS)}, not {quote(kind)}")
+        return parse(resolve_name(KINDS[kind]), raw)
+    except InvalidInput as error:
+        from_settings = any(error.field.startswith(key) or key.startswith(error.field) for key in settings or ())
+        origin = f"the setting {error.field}" if from_settings else f"{source}: {error.field}"
+        raise InvalidInput(origin, error.cause.replace("an object", "a table")) from None
+
+
+def find_scenario(source: str | Path) -> Path:
+    shipped = shipped_scenarios()
+    if isinstance(source, str) and source in shipped:
+        return shipped[source]
+    if not Path(source).is_file():
+        raise InvalidInput("scenario", f"{quote(str(source))} is neither a file nor one of {', '.join(shipped)}")
+    return Path(source)
+
+
+def read_toml(path: Path) -> Json:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise InvalidInput(str(path), f"is larger than the {MAX_FILE_BYTES:,} bytes that a scenario may take")
+        # Windows editors add a byte-order mark, and PowerShell's redirection writes UTF-16.
+        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InvalidInput(str(path), f"cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(str(path), f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, InvalidInput):
+            raise
+        raise InvalidInput(str(path), f"is not valid TOML: {error}") from None
+
+
+def _beside(scenario: Path, value: object) -> object:
+    """A data file's path counts from the scenario file, wherever the command is run."""
+    return str(scenario.parent / Path(value).expanduser()) if isinstance(value, str) else value
+
+
+def _put(table: Json, key: str, value: object) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        table = table.setdefault(parent, {})
+        if not isinstance(table, dict):
+            raise InvalidInput(key, f"{parent} is not a table, so it must be given whole")
+    table[last] = value
