@@ -7,6 +7,11 @@ OFFLOADING = Kind(
     name="offloading",
     problem=OffloadingProblem,
     controllers={
+        "tvbo": "mecbo.offloading._paper._tvbo:Tvbo",
+        "contextual-tvbo": "mecbo.offloading._paper._tvbo:ContextualTvbo",
+        "bo": "mecbo.offloading._paper._tvbo:Bo",
+        "mab": "mecbo.offloading._paper._mab:Mab",
+        "bco": "mecbo.offloading._paper._bco:Bco",
         "random": "mecbo.offloading._random:Random",
     },
     examples={
