@@ -8,6 +8,7 @@ ROUTING = Kind(
     name="routing",
     problem=RoutingProblem,
     controllers={
+        "auto": "mecbo.saddle._auto._controller:Auto",
         "mosp": "mecbo.saddle._routing._primal_dual:Mosp",
         "taosp": "mecbo.saddle._routing._primal_dual:Taosp",
         "odg": "mecbo.saddle._routing._dual_gradient:Odg",

@@ -13,14 +13,14 @@ from pydantic import Field
 from mecbo._errors import InvalidInput
 from mecbo._records import Floats, Ints, Json, Suggestion
 from mecbo._validation import NonNegative, Positive
-from mecbo.saddle._arrays import HUGE, Saved, carry, named
+from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, named
 from mecbo.saddle._options import DualOptions
 from mecbo.saddle._routing._controller import Reading
 from mecbo.saddle._routing._multipliers import QueueMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(eta=0.3, bias=1.0)
+K = dict(eta=0.3, bias=2.0, st=0.7, cap=100)
 
 
 class Odg(QueueMultipliers):
@@ -28,6 +28,10 @@ class Odg(QueueMultipliers):
 
     options_type = DualOptions
     backlog_slots = 4.0
+
+    def _dual_step(self) -> float:
+        """Flows answer the multipliers at once, so a step much over 1/response makes them swing."""
+        return self.options.dual_step or max(min(super()._dual_step(), K["st"] / self._survey.response), TINY)
 
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
         return self._minimise(self._newest.costs, self._multipliers(queues)), {}
@@ -114,8 +118,10 @@ class LaSdg(Sdg):
         learned = self._learned.multipliers
         unserved = network.inflow(np.minimum(self._minimise(reading.costs, learned * unit), reading.limits))
         unserved += reading.arrivals
-        step = self.options.learning_step or K["eta"] / survey.work
-        self._learned.multipliers = self._bounded(unit * np.maximum(learned + step / sqrt(survey.count) * unserved, 0))
+        step = (self.options.learning_step or K["eta"] / survey.work) / sqrt(survey.count)
+        if not self.options.learning_step:
+            step = min(step, K["cap"] / survey.response / unit)
+        self._learned.multipliers = self._bounded(unit * np.maximum(learned + step * unserved, 0))
         self._learned.multipliers /= unit
 
     def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:

@@ -44,6 +44,11 @@ class Ledger(Saved):
         self.settled = np.maximum(self.settled + surprise, 0)
         self.now = self._replay(self.open)
 
+    def lift(self, amounts: Floats) -> None:
+        """Raise the virtual queues, which gives the multipliers a head start."""
+        self.settled = np.vstack([self.settled[:1], self.settled[1:] + amounts])
+        self.now = self._replay(self.open)
+
     def lacks(self, slot: int) -> bool:
         return slot > self.settled_slot and slot not in self.open
 

@@ -56,6 +56,10 @@ class Network:
         """A·x: what the flows bring to each node, less what they take from it."""
         return np.bincount(self.head, flow, self.size + 1)[:-1] - np.bincount(self.tail, flow, self.size)
 
+    def around(self, values: Floats) -> Floats:
+        """For each node, the sum over the links that enter or leave it."""
+        return np.bincount(self.head, values, self.size + 1)[:-1] + np.bincount(self.tail, values, self.size)
+
     def rise(self, multipliers: Floats) -> Floats:
         """Aᵀ·λ: how much dearer work is at each link's head than at its tail."""
         padded = np.zeros(self.size + 1)

@@ -13,7 +13,20 @@ from mecbo.saddle._routing._multipliers import QueueMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(mosp_q=2.0, mosp_c=3.0, mosp_a=4.0, wild=2.0, ta_eta=0.02, ta_mem=100, ta_floor=0.1, ta_a=4.0)
+K = dict(
+    mosp_q=2.0,
+    mosp_c=0.5,
+    mosp_a=3.0,
+    st=1.0,
+    t0=10,
+    pw=1,
+    wild=2.0,
+    ta_eta=0.08,
+    w=1.0,
+    ta_mem=100,
+    ta_floor=0.3,
+    ta_a=3.0,
+)
 
 
 class PrimalDual(QueueMultipliers):
@@ -45,7 +58,7 @@ class Mosp(PrimalDual):
     """
 
     options_type = MospOptions
-    backlog_slots = 2.0
+    backlog_slots = 3.0
 
     def _advance(self, virtual: Floats, unserved: Floats, slot: int) -> None:
         super()._advance(virtual, unserved, slot)
@@ -65,6 +78,7 @@ class _Squares(Saved):
 
     def __init__(self, links: int) -> None:
         self.sums = np.zeros(links)
+        self.started = False
 
 
 class Taosp(PrimalDual):
@@ -74,7 +88,7 @@ class Taosp(PrimalDual):
     """
 
     options_type = TaospOptions
-    backlog_slots = 2.0
+    backlog_slots = 4.0
 
     def __init__(self, problem: RoutingProblem, options: TaospOptions, seed: int) -> None:
         super().__init__(problem, options, seed)
@@ -85,11 +99,22 @@ class Taosp(PrimalDual):
         virtual[1] = virtual[0]
         np.maximum(kept * virtual[0] + unserved, 0, out=virtual[0])
 
+    def _dual_step(self) -> float:
+        return self.options.dual_step or max(min(super()._dual_step(), K["st"] / self._survey.response), TINY)
+
     def _earlier_multipliers(self, queues: Floats) -> Floats:
         """Unlike MOSP's, this method's step uses the multipliers from before the slot."""
         return self._bounded(self._dual_step() * queues[2])
 
     def _learn(self, reading: Reading, memo: Json) -> None:
+        if (
+            not self.options.dual_step
+            and not self._squares.started
+            and self._survey.count >= 3
+            and self._survey.reviews
+        ):
+            self._ledger.lift(K["w"] * self._survey.prices / self._dual_step())
+            self._squares.started = True
         gradient = self._gradient(reading.costs, reading.flow, self._earlier_multipliers(self._ledger.now))
         if self.options.primal_step:
             self._squares.sums = np.minimum(self._squares.sums + gradient**2, HUGE**2)

@@ -30,7 +30,8 @@ class Survey(Saved):
         self.spread = np.zeros(network.size)
         self.limits = network.limit
         self.work = self.total_work = float(network.limit.min())
-        self.price = self.price_sum = self.ceiling = 1.0
+        self.price = self.price_sum = self.ceiling = self.response = 1.0
+        self.prices = np.zeros(network.size)
         self.reviews = 0
         self.shortfall = 0.0
         self.last_point = np.full((2, links), np.nan)
@@ -62,13 +63,20 @@ class Survey(Saved):
         marginal = linear + 2 * quadratic * np.minimum(network.limit, work)
         prices = network.distances(marginal)
         prices[np.isinf(prices)] = 0
+        self.prices = prices
         # Where the cheapest ways out are free, the other links still tell the unit of money.
         floor = 0.1 * float(np.median(marginal[marginal > 0])) if marginal.any() else 0.0
         price = max(float(shares @ prices), floor)
         self.reviews = self.reviews + 1 if self.count > _REVIEW_EVERY and self.reviews else int(price > 0)
         rate = 1 / min(max(self.reviews, 1), _SCALE_MEMORY)
         price = price or self.price
+        # A linear link has no finite response, so it counts as one that takes on `work` for half the price.
+        gives = 1 / np.where(
+            quadratic > 0, np.maximum(2 * quadratic, price / 20 / work), price / 2 / np.minimum(network.limit, work)
+        )
+        response = float(network.around(gives).max())
         for name, value in (
+            ("response", response),
             ("work", work),
             ("total_work", total),
             ("price", price),
@@ -103,6 +111,7 @@ class Survey(Saved):
         self.recent_costs = carry(self.recent_costs, links, peer_costs(self.typical_costs, before, network))
         self.limits = np.minimum(carry(self.limits / before.limit, links, 1.0), 1) * network.limit
         self.arrivals, self.spread = carry(self.arrivals, nodes), carry(self.spread, nodes)
+        self.prices = carry(self.prices, nodes)
         self.last_point, self.slope_sums = carry(self.last_point, links, np.nan), carry(self.slope_sums, links)
         self.review()
 
