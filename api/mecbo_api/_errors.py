@@ -33,6 +33,14 @@ class Unavailable(Refusal):
     status = 503
 
 
+class Damaged(Unavailable):
+    """Rows that a deployment cannot do without are gone from the store."""
+
+    def __init__(self, part: str) -> None:
+        super().__init__(f"The store has lost this deployment's {part}. Restore it from a backup or an export.")
+        self.part = part
+
+
 class ControllerFault(Refusal):
     """A controller broke its contract, which is a bug in that controller."""
 

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from datetime import UTC, datetime
 from typing import Any
 
@@ -26,6 +27,14 @@ def dump(value: object) -> str:
     return to_json(value, fallback=plain).decode()
 
 
+def dump_given(value: object, field: str) -> str:
+    """For a caller's value, in which validation may have let any text through."""
+    try:
+        return dump(value)
+    except ValueError:
+        raise InvalidInput(field, "holds a lone surrogate, which is not Unicode text") from None
+
+
 def load(text: str | None, *, finite: bool = False) -> Any:
     """Our own stored text. With `finite`, NaN and infinities raise `ValueError`."""
     return None if text is None else from_json(text, allow_inf_nan=not finite)
@@ -39,8 +48,10 @@ def timestamp(seconds: float | None) -> str | None:
 
 def read_object(data: bytes, field: str = "body", max_values: int = MAX_VALUES) -> Json:
     """An object from outside. NaN and oversized numbers pass, so that validation can name their field."""
-    _check_size(data, field, max_values)
     try:
+        if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):  # as PowerShell's `>` writes
+            data = data.decode("utf-16").encode()
+        _check_size(data, field, max_values)
         text = data.decode("utf-8-sig")
         try:
             value = _DECODER.decode(text)

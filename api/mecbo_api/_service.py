@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 from contextlib import suppress
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from sqlalchemy import exc
 
@@ -17,13 +17,15 @@ from mecbo_api._engine import _calls, _faults
 from mecbo_api._engine._cache import Cache
 from mecbo_api._engine._live import Live
 from mecbo_api._errors import Conflict, Unavailable
-from mecbo_api._json import dump, load
-from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall, could_exist, no_deployment
+from mecbo_api._json import dump, dump_given, load
+from mecbo_api._requests import CreateCall, DeploymentId, ObserveCall, SuggestCall, could_exist, no_deployment
 from mecbo_api._settings import CACHE_MB
 from mecbo_api._store import _lifecycle, _listing, _queries
 from mecbo_api._store._database import Database
 from mecbo_api._store._open import open_in_memory
 from mecbo_api._store._tables import problems
+from mecbo_api._transfer._export import export_deployment
+from mecbo_api._transfer._import import import_deployment
 
 
 class Service:
@@ -59,10 +61,10 @@ class Service:
         options = read_controller(call.controller, problem.kind)
         build_controller(problem, options, seed)
         # The controller as it was asked for, so that the same call still matches after the default has changed.
-        asked = [problem.model_dump(mode="json", exclude_defaults=True), call.controller or {}, seed]
+        asked = [problem.model_dump(exclude_defaults=True), call.controller or {}, seed]
         origin = hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
         row = _lifecycle.new_row(id=call.id, kind=problem.kind, controller=options.pop("kind"), seed=seed)
-        row |= {"options": dump(options), "origin": origin, "created_at": time.time()}
+        row |= {"options": dump_given(options, "controller"), "origin": origin, "created_at": time.time()}
         first = {"revision": 0, "definition": dump(call.problem)}
         while (existing := self.database.first(_queries.DEPLOYMENT, id=call.id)) is None:
             with suppress(exc.IntegrityError), self.database.write() as connection:
@@ -129,6 +131,12 @@ class Service:
 
     def learn_log(self, id: str, data: bytes) -> Json:
         return self._cache.run(could_exist(id), lambda live: _calls.learn_log(live, data, self._retain))
+
+    def export(self, id: str, file: IO[bytes]) -> None:
+        export_deployment(self.database, could_exist(id), file)
+
+    def import_(self, file: IO[bytes], id: str | None = None) -> Json:
+        return self.get(import_deployment(self.database, file, parse(DeploymentId | None, id, "id")))
 
 
 def _describe(live: Live) -> Json:

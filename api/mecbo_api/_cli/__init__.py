@@ -5,7 +5,7 @@ import sys
 import typer
 
 from mecbo._errors import InvalidInput, MissingExtra
-from mecbo_api._cli import _serve
+from mecbo_api._cli import _data, _deployments, _keys, _serve
 from mecbo_api._errors import CannotStart, Refusal
 
 app = typer.Typer(
@@ -14,8 +14,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
-app.callback()(lambda: None)
 app.command()(_serve.serve)
+app.add_typer(_deployments.app, name="deployments")
+app.command()(_data.logs)
+app.command()(_data.export)
+app.command("import")(_data.import_)
+app.add_typer(_keys.app, name="keys")
+app.command()(_data.backup)
 
 
 def main() -> None:

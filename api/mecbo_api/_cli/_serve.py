@@ -1,14 +1,12 @@
 """`mecbo serve`."""
 
-import os
 from enum import StrEnum
 from typing import Annotated
 
 from typer import Option
 
 from mecbo_api._cli._options import DEFAULT_DB, Db
-from mecbo_api._errors import CannotStart
-from mecbo_api._settings import CACHE_MB, Settings
+from mecbo_api._settings import CACHE_MB, Settings, api_key
 
 
 class Level(StrEnum):
@@ -47,16 +45,13 @@ def serve(
     """Run the server. With MECBO_API_KEY set, or any key stored, calls need a key."""
     from mecbo_api import _server  # slow to import, and no other command needs it
 
-    api_key = os.environ.get("MECBO_API_KEY", "").strip() or None
-    if api_key and not (api_key.isascii() and api_key.isprintable()):
-        raise CannotStart("MECBO_API_KEY must be printable ASCII, since callers send it in a header.")
     _server.serve(
         Settings(
             host=host,
             port=port,
             db=db,
             workers=workers,
-            api_key=api_key,
+            api_key=api_key(),
             allow_open=allow_open,
             allowed_hosts=allowed_host or [],
             retain_slots=retain_slots,

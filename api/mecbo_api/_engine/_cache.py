@@ -85,7 +85,7 @@ class Cache:
         """The deployment's number and version, or None after claiming it. Claims only make things fair."""
         give_up = time.monotonic() + _LONGEST_CLAIM_S  # in case the claimant's clock is ahead
         while head := self._database.first(_queries.HEAD, id=id):
-            number, version, until = head
+            number, version, until = head.number, head.version, head.claimed_until
             if until is not None and until > time.time() and time.monotonic() < give_up:
                 time.sleep(0.002)
                 continue

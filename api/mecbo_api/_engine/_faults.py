@@ -20,7 +20,7 @@ def report(row: Json, doing: str) -> ControllerFault:
     _metrics.CONTROLLER_FAULTS.inc()
     log.exception("The controller failed to %s.", doing, extra={"deployment": row["id"]})
     return ControllerFault(
-        f"The controller {row['controller']} failed to {doing}, and nothing was changed. The server's log has the cause."
+        f"The controller {row['controller']} failed to {doing}, and nothing was changed. The log has the cause."
     )
 
 

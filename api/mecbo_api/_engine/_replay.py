@@ -15,7 +15,7 @@ from mecbo._state import decode_state
 from mecbo_api import _metrics
 from mecbo_api._engine import _faults
 from mecbo_api._engine._live import Issued, Live, Stale, read_suggestion
-from mecbo_api._errors import Refusal, Unavailable
+from mecbo_api._errors import Damaged, Refusal
 from mecbo_api._json import load
 from mecbo_api._store import _queries
 from mecbo_api._store._database import Database
@@ -125,5 +125,5 @@ def _missing(database: Database, row: Json, part: str) -> Exception:
         head = database.first(_queries.HEAD, id=row["id"])
         if head is None or (head.number, head.version) != (row["number"], row["version"]):
             return Stale()
-    log.error("The store has lost a deployment's %s.", part, extra={"deployment": row["id"]})
-    return Unavailable(f"The store has lost this deployment's {part}. Restore it from a backup or an export.")
+        log.error("The store has lost a deployment's %s.", part, extra={"deployment": row["id"]})
+    return Damaged(part)

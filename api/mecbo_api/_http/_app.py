@@ -3,25 +3,27 @@
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import cache
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from mecbo_api._errors import Unavailable
-from mecbo_api._http import _routes
+from mecbo_api._http import _routes, _transfer_routes
 from mecbo_api._http._access import Access
 from mecbo_api._http._gate import Gate
 from mecbo_api._http._problems import problem_response
 from mecbo_api._http._runner import Runner
 from mecbo_api._keys import Keyring
+from mecbo_api._openapi._document import describe
 from mecbo_api._service import Service
 from mecbo_api._settings import Settings
 from mecbo_api._store._database import Database
 from mecbo_api._store._lifecycle import purge_abandoned
 
 # A router added here is closed by keys, except at the paths that `_access` lists as open.
-ROUTERS = (_routes.router,)
+ROUTERS = (_routes.router, _transfer_routes.router)
 
 
 def create_app(database: Database, keyring: Keyring, settings: Settings) -> FastAPI:
@@ -43,6 +45,7 @@ def create_app(database: Database, keyring: Keyring, settings: Settings) -> Fast
         app.include_router(router)
     for error in (HTTPException, RequestValidationError):
         app.add_exception_handler(error, _as_problem)
+    app.openapi = cache(lambda: describe(app))  # type: ignore[method-assign]
     app.add_middleware(Gate, access=Access(keyring, runner, settings))
     return app
 

@@ -78,3 +78,8 @@ def query(request: Request, **kinds: type) -> Json:
 
 def reply(value: object, status: int = 200) -> Response:
     return Response(to_json(value), status, media_type="application/json")
+
+
+def located(response: Response, id: str) -> Response:
+    response.headers["Location"] = f"/deployments/{id}"
+    return response

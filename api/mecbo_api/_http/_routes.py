@@ -5,9 +5,20 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from mecbo._validation import parse
+from mecbo._validation import Name, parse
 from mecbo_api import _metrics
-from mecbo_api._http._exchange import MAX_LOG_MB, body, in_thread, in_turn, json_body, permit, query, reply, service
+from mecbo_api._http._exchange import (
+    MAX_LOG_MB,
+    body,
+    in_thread,
+    in_turn,
+    json_body,
+    located,
+    permit,
+    query,
+    reply,
+    service,
+)
 from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
 from mecbo_api._store import _queries
 
@@ -16,7 +27,11 @@ router = APIRouter()
 
 @router.post("/suggest")
 async def suggest(request: Request) -> Response:
-    call = parse(SuggestCall, await json_body(request))
+    fields = await json_body(request)
+    # Lets a proxy send a call to a second replica without using a second slot.
+    if fields.get("request_id") is None and (key := request.headers.get("idempotency-key")):
+        fields["request_id"] = parse(Name, key, "Idempotency-Key")
+    call = parse(SuggestCall, fields)
     return reply(await in_turn(request, call.deployment, service(request).decide, call))
 
 
@@ -35,7 +50,7 @@ async def create_deployment(request: Request) -> Response:
         is_new = service(request).add(call)
         return reply(service(request).get(call.id), 201 if is_new else 200)
 
-    return _located(await in_turn(request, call.id, create), call.id)
+    return located(await in_turn(request, call.id, create), call.id)
 
 
 @router.get("/deployments")
@@ -83,15 +98,10 @@ async def check_health() -> Response:
 @router.get("/readyz")
 async def check_readiness(request: Request) -> Response:
     await in_thread(request, partial(service(request).database.first, _queries.HEAD, id=""))
-    return reply({"status": "ready"})
+    return reply({"status": "ok"})
 
 
 @router.get("/metrics")
 async def get_metrics(request: Request) -> Response:
     permit(request, None)
     return Response(await in_thread(request, _metrics.exposition), media_type=CONTENT_TYPE_LATEST)
-
-
-def _located(response: Response, id: str) -> Response:
-    response.headers["Location"] = f"/deployments/{id}"
-    return response

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, Engine, Executable, QueuePool, Row, create_engine, event, exc, make_url
@@ -48,6 +49,16 @@ class Database:
     @classmethod
     def in_memory(cls) -> "Database":
         return cls(_engine("sqlite://", connect_args={"check_same_thread": False}, poolclass=QueuePool, pool_size=1))
+
+    @property
+    def name(self) -> str:
+        """For messages: it has no password."""
+        url = self.engine.url
+        return (
+            str(Path(url.database or "").absolute())
+            if self.is_sqlite
+            else f"{url.database} on {url.host or 'this machine'}"
+        )
 
     def close(self) -> None:
         self.engine.dispose()
@@ -115,6 +126,16 @@ def read_url(address: str) -> URL:
     if url.drivername != "sqlite" or url.host or url.database in (None, "", ":memory:"):
         raise CannotStart("--db must be sqlite:///PATH or postgresql://USER:PASSWORD@HOST/DATABASE.")
     return url
+
+
+def existing_file(address: str) -> Path | None:
+    """A SQLite store's file, for commands that must not make a new one. None for PostgreSQL."""
+    url = read_url(address)
+    if url.get_backend_name() != "sqlite":
+        return None
+    if not (file := Path(url.database or "")).is_file():
+        raise CannotStart(f"There is no database at {file.absolute()}. Name yours with --db or MECBO_DB.")
+    return file
 
 
 def cause(error: BaseException | None) -> str:

@@ -2,7 +2,7 @@
 
 import re
 
-from sqlalchemy import false, func, select
+from sqlalchemy import ColumnElement, false, func, select
 
 from mecbo._records import Json
 from mecbo._validation import parse
@@ -21,7 +21,7 @@ def deployments_page(
     database: Database, search: str | None, after: str | None, limit: int | None, only: frozenset[str] | None
 ) -> Json:
     size, id = _page_size(limit), deployments.c.id
-    matches = [id.is_not(None) if only is None else id.in_(sorted(only))]
+    matches: list[ColumnElement[bool]] = [id.is_not(None) if only is None else id.in_(sorted(only))]
     if words := parse(Search, search or "", "search").strip().lower():
         possible = re.fullmatch("[a-z0-9._:-]+", words)
         matches.append(func.lower(id).contains(words, autoescape=True) if possible else false())

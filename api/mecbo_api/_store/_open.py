@@ -26,9 +26,7 @@ def open_database(address: str) -> Database:
             _migrate(database)
     except (Unavailable, CannotStart) as error:
         database.close()
-        url = database.engine.url
-        name = url.database if database.is_sqlite else f"{url.database} on {url.host or 'this machine'}"
-        raise CannotStart(f"Cannot use the database {name}: {cause(error.__cause__ or error)}.") from None
+        raise CannotStart(f"Cannot use the database {database.name}: {cause(error.__cause__ or error)}.") from None
     return database
 
 

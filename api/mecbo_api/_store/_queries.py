@@ -1,12 +1,12 @@
 """The statements of everyday calls, built once. `owner` is a deployment's number."""
 
-from sqlalchemy import and_, bindparam, or_, select
+from sqlalchemy import BindParameter, and_, bindparam, or_, select
 
 from mecbo._controller import PENDING_WINDOW
 from mecbo_api._store._tables import PARTS, deployments, fingerprints, problems, records, snapshots, suggestions
 
 _d, _s, _r = deployments.c, suggestions.c, records.c
-_owner = bindparam("owner")
+_owner: BindParameter[int] = bindparam("owner")
 _answers = and_(_r.deployment == _s.deployment, _r.slot == _s.slot)
 
 INSERT = {table: table.insert() for table in (deployments, *PARTS)}
@@ -48,6 +48,12 @@ RECORDS = (
     .select_from(records.outerjoin(suggestions, _answers))
     .where(_r.deployment == _owner, _r.position.between(bindparam("first"), bindparam("last")))
     .order_by(_r.position)
+)
+RECORDS_AFTER = (
+    select(records)
+    .where(_r.deployment == _owner, _r.position > bindparam("after"))
+    .order_by(_r.position)
+    .limit(bindparam("limit"))
 )
 
 KNOWN_FINGERPRINTS = select(fingerprints.c.fingerprint).where(

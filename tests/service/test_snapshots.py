@@ -1,0 +1,100 @@
+"""Snapshots are a cache, until retention makes one of them data."""
+
+import io
+
+import pytest
+from sqlalchemy import select
+
+from mecbo_api._engine._live import SNAPSHOT_RECORDS
+from mecbo_api._errors import Damaged, NotFound
+from mecbo_api._store._snapshots import snapshot_row
+from mecbo_api._store._tables import problems, records, snapshots
+from support.calls import LOG, offloading, play, whole_history
+
+
+def alter(service, statement):
+    with service.database.write() as connection:
+        assert connection.execute(statement).rowcount
+
+
+def started(*services, slots):
+    for each in services:
+        each.create("d", offloading(), "witness")
+        play(each, "d", slots)
+
+
+def test_a_load_replays_only_what_follows_the_snapshot(open_service, db_url, unbroken):
+    service = open_service(db_url)
+    started(service, unbroken, slots=2 * SNAPSHOT_RECORDS + 7)
+    assert service.database.all(select(snapshots.c.position)) == [(2 * SNAPSHOT_RECORDS,)]
+    alter(service, records.update().where(records.c.position <= 2 * SNAPSHOT_RECORDS).values(body="unreadable"))
+    assert play(open_service(db_url), "d", 3) == play(unbroken, "d", 3)
+
+
+def unloadable():
+    row = snapshot_row(dict.fromkeys(("number", "records", "revision", "next_slot")), b"not a zip file")
+    return {name: row[name] for name in ("state", "sha256")}
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        snapshots.delete(),
+        snapshots.update().values(state=b"PK"),
+        snapshots.update().values(unloadable()),
+        snapshots.update().values(release="0.0.1"),
+        snapshots.update().values(format=99),
+    ],
+    ids=["missing", "damaged", "unloadable", "another release", "another format"],
+)
+def test_a_bad_snapshot_is_rebuilt_from_the_records(open_service, sqlite_url, unbroken, damage):
+    service = open_service(sqlite_url)
+    started(service, unbroken, slots=SNAPSHOT_RECORDS + 5)
+    alter(service, damage)
+    restarted = open_service(sqlite_url)
+    assert play(restarted, "d", 3) == play(unbroken, "d", 3)
+    assert restarted.database.all(select(snapshots.c.position)) == [(SNAPSHOT_RECORDS + 6,)]
+
+
+def test_retention_bounds_history_and_changes_no_decision(open_service, db_url, unbroken):
+    service, lagging = open_service(db_url, retain=100), open_service(db_url, retain=100)
+    forgotten = {}
+    for each in (service, unbroken):
+        started(each, slots=5)
+        each.learn_log("d", LOG)
+        forgotten[each] = each.suggest("d")["suggestion"]
+        each.change_problem("d", offloading("abc"))
+    lagging.get("d")
+    for _ in range(8):
+        assert play(service, "d", 45) == play(unbroken, "d", 45)
+        assert len(whole_history(service, "d")) <= 250
+    assert whole_history(service, "d")[-100]["slot"] == 266
+    assert service.get("d")["observations"] == 377
+    assert service.database.all(select(problems.c.revision)) == [(1,)]
+    assert service.learn_log("d", LOG)["learned"] == 0
+    with pytest.raises(NotFound, match="retention"):
+        service.observe("d", forgotten[service], cost=1)
+
+    # After an upgrade, the state is rebuilt from the snapshot at the cut.
+    alter(service, snapshots.update().values(release="0.0.1"))
+    file = io.BytesIO()
+    service.export("d", file)
+    service.import_(file, "copy")
+    assert play(lagging, "d", 3) == play(service, "copy", 3) == play(unbroken, "d", 3)
+
+    alter(service, snapshots.update().values(state=b""))
+    with pytest.raises(Damaged, match="Restore it from a backup"):
+        open_service(db_url).suggest("d")
+
+
+def test_retention_keeps_a_suggestion_that_was_answered_after_the_cut(open_service, sqlite_url, unbroken):
+    service = open_service(sqlite_url, retain=100)
+    for each in (service, unbroken):
+        started(each, slots=0)
+        late = each.suggest("d")["suggestion"]
+        play(each, "d", 120)
+        each.observe("d", late, cost=9)
+        play(each, "d", 40)
+    assert [item["slot"] for item in whole_history(service, "d")[:2]] == [0, 51]
+    alter(service, snapshots.delete().where(snapshots.c.position > 50))
+    assert play(open_service(sqlite_url), "d", 3) == play(unbroken, "d", 3)
