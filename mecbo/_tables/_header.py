@@ -23,7 +23,7 @@ class Layout:
     """The columns that a reader wants."""
 
     columns: Mapping[str, Sequence[str]]
-    """Each column's titles, best first. The empty title means a first column that has none."""
+    """Each column's titles, best first. The empty title means a column that has none."""
     required: Sequence[Sequence[str]]
     """Groups of columns. The header must hold at least one of each group."""
     any_unit: Sequence[str] = ()
@@ -100,7 +100,7 @@ def _find(key: str, keys: list[str]) -> list[int]:
     if key:
         return [place for place, each in enumerate(keys) if each == key]
     first = next((place for place, each in enumerate(keys) if each), 0)
-    return [first - 1] if first else []
+    return [first - 1] if first else [place for place, each in enumerate(keys) if not each][:1]
 
 
 def _missing(header: Header, layout: Layout) -> list[Sequence[str]]:

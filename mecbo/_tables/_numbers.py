@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -25,6 +26,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_FRACTION = re.compile(r"\s*-?\d+[.,]\d+\s*")
 _PLAIN = re.compile(r"-?\d{1,30}(?:\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
 
 
@@ -73,23 +75,26 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def _bare(cell: str) -> str:
-    """Without a currency sign, an accountant's brackets, or the marks that keep a number as text."""
+    """Without a currency sign, an accountant's ways of writing minus, or the marks that keep a number as text."""
     text = trim(cell)
     if not text.isascii() and not any(unicodedata.category(letter) == "No" for letter in text):  # 10³ is not 103
         text = unicodedata.normalize("NFKC", text)
     text = text.translate(_SIGNS).removeprefix("'").strip()
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1]
+    if text.endswith("-"):
+        return f"-{text[:-1]}"
     return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 
 
 def _decimal_mark(table: Table, column: str) -> str:
-    """The mark that the column shows, or else the whole file. Empty if that settles nothing."""
-    own = table.cells[column]
-    marks = _marks_shown(own)
-    if not marks and table.separator == "," and not any("," in cell for cell in own):
+    """The mark that the column shows, or else the other wanted columns, or else the rest. Empty if none settles it."""
+    wanted = list(chain(*table.cells.values()))
+    if table.separator == "," and not any("," in cell and readings(cell) for cell in wanted):
         return "."
-    marks = marks or _marks_shown(table.every_cell())
+    # An address such as 192.168.100.200 is no evidence, so in unwanted columns only fractions count.
+    others = (cell for cell in table.every_cell() if _FRACTION.fullmatch(cell))
+    marks = _marks_shown(table.cells[column]) or _marks_shown(wanted) or _marks_shown(others)
     return marks.pop() if len(marks) == 1 else ""
 
 

@@ -44,30 +44,40 @@ class Table:
         return (cell for _, record in self._records() for cell in record)
 
     def _fill(self) -> None:
-        titles, width = self._header.titles, len(self._header.titles)
-        named = max(place for place, title in enumerate(titles) if title) + 1
+        width = len(self._header.titles)
         wanted = [(places[0], self.cells[column]) for column, places in self._header.places.items()]
-        short: tuple[int, int] | None = None
-        keeps_empty_cells = False
+        first_of_size: dict[int, int] = {}
+        has_empty_end = False
         for row, record in self._records():
             if self._is_no_data(record):
                 continue
             if len(record) > width and any(map(trim, record[width:])):
-                advice = f"put a value that holds {quote(self.separator)} in double quotes"
-                raise self._row_fault(row, f"has {len(record)} cells, but the header has {width}; {advice}")
-            keeps_empty_cells |= not record[-1]
-            if len(record) < named:
-                short = short or (row, len(record))
+                raise self._misfit(row, len(record))
+            first_of_size.setdefault(len(record), row)
+            has_empty_end |= len(record) <= width and not record[-1]
             record += [""] * (width - len(record))
             self.rows.append(row)
             for place, cells in wanted:
                 cells.append(record[place])
         if not self.rows:
             raise InvalidInput(self.source, "has a header but no rows")
-        # Some programs leave out empty cells at the ends of rows. In any other file, a short row has lost something.
-        if short and (keeps_empty_cells or (short[0] == len(self._lines) and self._lines[-1][-1] not in "\r\n")):
-            advice = "complete the row or remove it"
-            raise self._row_fault(short[0], f"has only {short[1]} of the header's {named} cells; {advice}")
+        self._check_sizes(first_of_size, has_empty_end)
+
+    def _check_sizes(self, first_of_size: dict[int, int], has_empty_end: bool) -> None:
+        """Some programs trim empty cells from the ends of rows, or add them. Elsewhere an odd size means damage."""
+        titles = self._header.titles
+        named = max(place for place, title in enumerate(titles) if title) + 1
+        for size, row in first_of_size.items():
+            cut_off = row == len(self._lines) and self._lines[-1][-1] not in "\r\n"
+            if (size < named and (has_empty_end or cut_off)) or (size > len(titles) and has_empty_end):
+                raise self._misfit(row, size)
+
+    def _misfit(self, row: int, size: int) -> InvalidInput:
+        width = len(self._header.titles)
+        if size < width:
+            return self._row_fault(row, f"has only {size} of the header's {width} cells; complete it or remove it")
+        advice = f"put a value that holds {quote(self.separator)} in double quotes"
+        return self._row_fault(row, f"has {size} cells, but the header has {width}; {advice}")
 
     def _is_no_data(self, record: list[str]) -> bool:
         """A blank row, a comment, or the header again where files were joined."""

@@ -30,11 +30,12 @@ _BINARY = {
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
 }
-# The first is the default. UTF-8 is here for a file with a few stray bytes.
+# The first is the default. UTF-8 is here for a file that was partly typed in a Western code page.
 _CODE_PAGES = (
     *("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
     *("cp874", "cp932", "gb18030", "cp949", "cp950", "mac-roman", "cp850", "cp437", "cp852", "cp866"),
 )
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)}
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 # No byte of a multi-byte character in these code pages is one of these separators.
 _PIECE = '[^,;\t\r\n"]+'
@@ -54,7 +55,7 @@ def decode(data: bytes, source: str, names: Collection[str] = ()) -> str:
             cause = f"starts as {encoding.upper()} but is damaged or cut short at byte {error.start}; save it again"
             raise InvalidInput(source, cause) from None
         data = data.removeprefix(codecs.BOM_UTF8)
-        text = data.decode(_code_page(data, source, names), "replace")
+        text = _decode_as(data, _code_page(data, source, names))
     if control := _CONTROL.search(text):
         row = text.count("\n", 0, control.start()) + 1
         cause = f"holds the control character {quote(control[0])}, so the file is binary or damaged; save it as CSV"
@@ -71,6 +72,12 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
+def _decode_as(data: bytes, page: str) -> str:
+    if page == "utf-8":
+        return data.decode(page, "surrogateescape").translate(_STRAY_BYTES)
+    return data.decode(page, "replace")
+
+
 def _code_page(data: bytes, source: str, names: Collection[str]) -> str:
     """The code page in which the file mentions the most names. Numbers and dates read the same in all of them."""
     known = {fold(piece) for name in names if not name.isascii() for piece in re.findall(_PIECE, name)}
@@ -79,7 +86,7 @@ def _code_page(data: bytes, source: str, names: Collection[str]) -> str:
     cells = (match[0] for match in re.finditer(_PIECE.encode(), data))
     pieces = sorted(islice(dict.fromkeys(cell for cell in cells if not cell.isascii()), _MOST_PIECES))
     readings = {
-        page: {piece: name for piece in pieces if (name := fold(piece.decode(page, "replace"))) in known}
+        page: {piece: name for piece in pieces if (name := fold(_decode_as(piece, page))) in known}
         for page in _CODE_PAGES
     }
     best = max(readings, key=lambda page: len(readings[page]))

@@ -20,6 +20,7 @@ TIME_COLUMNS = {
 }
 
 _ADVICE = "write it like 2024-01-31 13:45:00"
+_LATEST = 1e19  # Unix time in nanoseconds
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?")
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d")
 # A spreadsheet counts days from 1900. These are the years 1982 to 2064.
@@ -32,6 +33,8 @@ def read_times(table: Table, *, order_only: bool = False) -> Floats:
     With `order_only`, dates that can be read in two ways pass if both put the rows in one order.
     """
     cells = [trim(cell).removeprefix("'") for cell in table.cells["time"]]
+    if column_key(table.titles["time"]) in map(column_key, _SECONDS):
+        return read_numbers(table, "time", low=-_LATEST, high=_LATEST)
     if "date" in table and table.titles["date"] != table.titles["time"] and not read_stamp(cells[0]):
         if not readings(cells[0]) or len(cells[0]) < 9:  # Unix time needs no date beside it
             cells = [f"{trim(day)} {clock}" for day, clock in zip(table.cells["date"], cells, strict=True)]
@@ -78,8 +81,8 @@ def _possible_orders(table: Table, cells: list[str], stamps: list[Stamp]) -> lis
 
 def _counted(table: Table, order_only: bool) -> Floats:
     """Plain numbers are seconds, or Unix time in the unit that their size shows."""
-    values = read_numbers(table, "time", low=-1e19, high=1e19)
-    if order_only or column_key(table.titles["time"]) in map(column_key, _SECONDS):
+    values = read_numbers(table, "time", low=-_LATEST, high=_LATEST)
+    if order_only:
         return values
     if _SERIAL_DAYS[0] <= values.min() and values.max() <= _SERIAL_DAYS[1]:
         cause = f"{quote(trim(table.cells['time'][0]))} could be seconds or a spreadsheet's count of days"

@@ -3,7 +3,7 @@
 import uuid
 from typing import Any, Self
 
-from mecbo_api._client._answers import Deployment, Json, Page, Suggested
+from mecbo_api._client._answers import Deployment, DeploymentPage, HistoryPage, Json, LogLearned, Observed, Suggested
 from mecbo_api._client._transport import Transport, deployment_path, encode
 
 
@@ -45,9 +45,12 @@ class AsyncClient:
         """A deployment's definition, its counts, and what it has learned."""
         return await self._transport.json("GET", deployment_path(id))
 
-    async def list(self, after: str | None = None, limit: int | None = None) -> Page:
-        """A page of the deployments that the key may see."""
-        return await self._transport.json("GET", "/deployments", query={"after": after, "limit": limit})
+    async def list(
+        self, search: str | None = None, after: str | None = None, limit: int | None = None
+    ) -> DeploymentPage:
+        """A page of the deployments that the key may see. Pass its `next` as `after`, until that is None."""
+        query = given(search=search, after=after, limit=limit)
+        return await self._transport.json("GET", "/deployments", query=query)
 
     async def delete(self, id: str) -> None:
         """Delete a deployment with all its history."""
@@ -59,21 +62,21 @@ class AsyncClient:
         """Decide the next slot, or a later `slot` if time has passed."""
         return await self._transport.json("POST", "/suggest", suggest_body(deployment, context, request_id, slot))
 
-    async def observe(self, deployment: str, suggestion: str, **feedback: Any) -> Json:
+    async def observe(self, deployment: str, suggestion: str, **feedback: Any) -> Observed:
         """Report how a suggestion went, or `failed=True` if it gave no measurement."""
         body = {"deployment": deployment, "suggestion": suggestion, **feedback}
         return await self._transport.json("POST", "/observe", encode(body))
 
-    async def history(self, id: str, after: int | str | None = None, limit: int | None = None) -> Page:
-        """A page of past slots, oldest first."""
-        query = {"after": after, "limit": limit}
+    async def history(self, id: str, after: int | None = None, limit: int | None = None) -> HistoryPage:
+        """A page of past slots, oldest first. Pass its `next` as `after`, until that is None."""
+        query = given(after=after, limit=limit)
         return await self._transport.json("GET", deployment_path(id, "/history"), query=query)
 
     async def change_problem(self, id: str, problem: Json) -> Deployment:
         """Move to a changed problem of the same kind, keeping what was learned about the parts that stay."""
         return await self._transport.json("PUT", deployment_path(id, "/problem"), encode(problem))
 
-    async def learn_log(self, id: str, data: bytes) -> Json:
+    async def learn_log(self, id: str, data: bytes) -> LogLearned:
         """Learn from the bytes of a log file. Slots that were learned before are passed over."""
         return await self._transport.json("POST", deployment_path(id, "/logs"), _file(data), media_type="text/csv")
 
@@ -88,7 +91,7 @@ class AsyncClient:
             "/deployments/import",
             _file(data),
             media_type="application/octet-stream",
-            query={"id": id},
+            query=given(id=id),
             repeatable=False,
         )
 

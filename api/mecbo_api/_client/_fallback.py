@@ -49,7 +49,9 @@ class Fallback:
         baseline = (problem.get("guardrail") or {}).get("baseline", {})
         closed = set(context.get("unavailable", ()))
         decision = {}
-        for name in defined or self._standby | self._earlier | self._latest | context.get("devices", {}):
+        # The definition may be older than the latest decision, or than a newcomer in the context.
+        spare = {name: None for name in self._standby if not defined or name in context.get("devices", {})}
+        for name in defined | self._latest | self._earlier | spare:
             if name in idle:
                 continue
             actions = [each[name] for each in (self._latest, self._earlier, self._standby, baseline) if name in each]

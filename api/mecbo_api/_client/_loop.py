@@ -87,8 +87,9 @@ class AsyncControlLoop:
         body = suggest_body(self._deployment, context, None, slot)
         sent = json.loads(body).get("context", {})
         await self._outbox.drain(allowed_s / 4)  # a decision is better for knowing what came before
+        left_s = until - time.monotonic()
         try:
-            answer = await self._transport.json("POST", "/suggest", body, deadline_s=until - time.monotonic())
+            answer = await self._transport.json("POST", "/suggest", body, deadline_s=left_s, retry=not self._away)
         except ApiError as error:
             if not isinstance(error, Unavailable) and (error.status or 0) < 500:
                 raise
@@ -119,10 +120,10 @@ class AsyncControlLoop:
         """Wait for the queue to empty, and return whether it did."""
         return await self._outbox.drain(self._allowed(deadline_s))
 
-    async def close(self) -> None:
+    async def close(self, deadline_s: float | None = None) -> None:
         """Flush once more, and move what is left to `undelivered`."""
         try:
-            await self.flush()
+            await self.flush(deadline_s)
         finally:
             self._outbox.abandon()
             if self._reader:

@@ -3,7 +3,9 @@
 import asyncio
 import json
 import logging
+import weakref
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -34,6 +36,7 @@ class Outbox:
         self._nudged = asyncio.Event()
         self.waiting: deque[Parcel] = deque()
         self.undelivered: deque[tuple[Json, str]] = deque(maxlen=capacity)
+        weakref.finalize(self, _report_leftovers, self.waiting)  # runs at the program's exit too
 
     def add(self, body: bytes) -> Parcel:
         """When full, the oldest gives way: it says the least about a drifting network."""
@@ -48,12 +51,10 @@ class Outbox:
         """Send now, without waiting out a pause. Returns whether the queue emptied in time."""
         if self.waiting:
             self._nudged.set()
-            try:
+            with suppress(TimeoutError):
                 async with asyncio.timeout(within_s):
                     while self.waiting:
                         await self.waiting[-1].settled.wait()
-            except TimeoutError:
-                pass
         return not self.waiting
 
     def abandon(self) -> None:
@@ -70,16 +71,14 @@ class Outbox:
                 failures = 0
                 continue
             failures += 1
-            try:
+            with suppress(TimeoutError):
                 async with asyncio.timeout(pause_s(failures)):
                     await self._nudged.wait()
-            except TimeoutError:
-                pass
 
     async def _send(self, parcel: Parcel) -> bool:
         """Returns whether the parcel is done with."""
         try:
-            await self._transport.json("POST", "/observe", parcel.body, deadline_s=self._attempt_s)
+            await self._transport.json("POST", "/observe", parcel.body, deadline_s=self._attempt_s, retry=False)
         except Unavailable:
             return False
         except ApiError as error:
@@ -105,3 +104,8 @@ class Outbox:
             self.waiting.remove(parcel)
             parcel.state = state
             parcel.settled.set()
+
+
+def _report_leftovers(waiting: deque[Parcel]) -> None:
+    if waiting:
+        log.warning("A control loop was never closed, so %d queued observations are lost.", len(waiting))

@@ -54,6 +54,8 @@ class Transport:
             address = httpx.URL(url)
         except httpx.InvalidURL:
             address = httpx.URL()
+        if address.userinfo:
+            raise ValueError("url must hold no user or password; give the key as api_key")
         if address.scheme not in ("http", "https") or not address.host or (address.port or 0) > 65535:
             raise ValueError(f"url must look like http://127.0.0.1:8000, not {url!r}")
         key = (os.environ.get("MECBO_API_KEY", "") if api_key is None else api_key).strip()
@@ -63,10 +65,9 @@ class Transport:
             raise ValueError(f"retries must be at least 0, not {retries}")
         self._deadline_s = check_deadline(deadline_s)
         self._retries = retries
-        self._server = str(address.copy_with(userinfo=b""))
+        self._server = str(address.copy_with(query=None, fragment=None)).rstrip("/")
+        self._headers = {"Authorization": f"Bearer {key}"} if key else {}
         self._http = httpx.AsyncClient(
-            base_url=address,
-            headers={"Authorization": f"Bearer {key}"} if key else {},
             timeout=None,  # httpx times each read, so a trickle of bytes would never end
             # Idle connections are dropped before the server's own 5 s, so that it never closes one under a request.
             limits=httpx.Limits(max_connections=None, max_keepalive_connections=64, keepalive_expiry=4),
@@ -92,24 +93,20 @@ class Transport:
         media_type: str = "application/json",
         query: dict[str, Any] | None = None,
         deadline_s: float | None = None,
+        retry: bool = True,
         repeatable: bool = True,
     ) -> httpx.Response:
         """A successful answer. A call that is not `repeatable` is tried again only if it surely changed nothing."""
-        request = self._http.build_request(
-            method,
-            path,
-            content=content,
-            params={name: value for name, value in query.items() if value is not None} if query else None,
-            headers=None if content is None else {"Content-Type": media_type},
-        )
+        headers = self._headers if content is None else {**self._headers, "Content-Type": media_type}
+        request = httpx.Request(method, self._server + path, content=content, params=query or None, headers=headers)
         allowed_s = self._deadline_s if deadline_s is None else deadline_s
         try:
             async with asyncio.timeout(allowed_s) as deadline:
-                return await self._persist(request, deadline.when() or 0, repeatable)
+                return await self._persist(request, deadline.when() or 0, self._retries if retry else 0, repeatable)
         except TimeoutError:
-            raise Unavailable(None, f"{self._server} gave no answer within {allowed_s:.3g} s.") from None
+            raise Unavailable(None, f"{self._server} gave no answer within {round(allowed_s, 2):g} s.") from None
 
-    async def _persist(self, request: httpx.Request, until: float, repeatable: bool) -> httpx.Response:
+    async def _persist(self, request: httpx.Request, until: float, retries: int, repeatable: bool) -> httpx.Response:
         failures, may_have_arrived = 0, False
         while True:
             asked_s = 0.0
@@ -131,7 +128,7 @@ class Transport:
             failures += 1
             wait_s = max(pause_s(failures), asked_s)
             too_late = asyncio.get_running_loop().time() + wait_s >= until
-            if failures > self._retries or too_late or (may_have_arrived and not repeatable):
+            if failures > retries or too_late or (may_have_arrived and not repeatable):
                 raise failure
             await asyncio.sleep(wait_s)
 
