@@ -19,6 +19,15 @@ SHIPPED = Path(__file__).with_name("scenarios")
 MAX_FILE_BYTES = 4_000_000
 
 
+class BadSetting(InvalidInput):
+    """The fault lies not in the file, but in the setting `key` that was laid over it."""
+
+    def __init__(self, key: str, field: str, cause: str) -> None:
+        super().__init__(field, cause)
+        self.key = key
+        self.args = key, field, cause  # so that it can be sent back from a worker process
+
+
 def shipped_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(SHIPPED.glob("*.toml"), key=lambda path: path.stem)}
 
@@ -40,9 +49,11 @@ def load_scenario(source: str | Path, settings: Mapping[str, Any] | None = None)
             raise InvalidInput("kind", f"must be one of {', '.join(KINDS)}, not {quote(kind)}")
         return parse(resolve_name(KINDS[kind]), raw)
     except InvalidInput as error:
-        from_settings = any(error.field.startswith(key) or key.startswith(error.field) for key in settings or ())
-        origin = f"the setting {error.field}" if from_settings else f"{source}: {error.field}"
-        raise InvalidInput(origin, error.cause.replace("an object", "a table")) from None
+        cause = error.cause.replace("an object", "a table")
+        for key in settings or ():
+            if _within(error.field, key) or _within(key, error.field):
+                raise BadSetting(key, error.field, cause) from None
+        raise InvalidInput(f"{source}: {error.field}", cause) from None
 
 
 def find_scenario(source: str | Path) -> Path:
@@ -71,6 +82,10 @@ def read_toml(path: Path) -> Json:
         if isinstance(error, InvalidInput):
             raise
         raise InvalidInput(str(path), f"is not valid TOML: {error}") from None
+
+
+def _within(inner: str, outer: str) -> bool:
+    return inner == outer or inner.startswith((f"{outer}.", f"{outer}["))
 
 
 def _beside(scenario: Path, value: object) -> object:

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from mecbo._errors import InvalidInput
 from mecbo._records import Json
 from mecbo._validation import Model
 
@@ -45,6 +46,12 @@ class Delivery(Model):
     late: Annotated[int, Field(ge=0, le=100_000)] = 0
     shuffled: bool = False
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.shuffled and not self.late:
+            raise InvalidInput("shuffled", "needs feedback that is late, since prompt feedback cannot change order")
+        return self
+
 
 class World(ABC):
     """One seed of a scenario. What it draws never depends on what is decided, and it can be played for ever."""
@@ -64,7 +71,7 @@ class World(ABC):
     def rule(self, name: str) -> Json:
         """What one of the scenario's `rules` decides in this slot."""
 
-    def meet(self, controller: str) -> None:
+    def meet(self, controller: str) -> None:  # noqa: B027 (most worlds need not know)
         """Learn which controller will decide, for a world in which some are told more than others."""
 
     def log(self) -> bytes | None:

@@ -8,11 +8,14 @@ import numpy as np
 from mecbo._records import Floats, Json
 from mecbo_sim._offloading._physics import Physics, Plan
 from mecbo_sim._offloading._planner import Planner
+from mecbo_sim._offloading._radio import fading_levels
 from mecbo_sim._offloading._scenario import OffloadingScenario
 from mecbo_sim._offloading._states import State, states
 from mecbo_sim._offloading._task import Tasks
 
 SAMPLED_SLOTS = 200
+# A budget counts the deep fades that the score's coarser levels leave out: some 2 % of the mean delay.
+FINE_LEVELS = 512
 MAX_ROUNDS = 30
 # Passing a budget by 1 % counts as this many percent of cost, which bounds the multipliers if it cannot be kept.
 OVERRUN_PRICE = 1e3
@@ -67,8 +70,9 @@ class Budgets:
     def _measure(self, planner: Planner) -> Floats:
         """A policy's expected cost per slot, then each budget's mean per task."""
         cost, sums = 0.0, np.zeros(len(self.covers))
+        fading = fading_levels(self.scenario.radio.rician_factor, FINE_LEVELS)[:, None]
         for state in self._sample:
-            tasks = self.physics.run(state, planner.plan(state), self.physics.fading_levels[:, None])
+            tasks = self.physics.run(state, planner.plan(state), fading)
             cost += tasks.cost.mean(axis=0).sum()
             sums += np.nan_to_num(self.means(tasks).mean(axis=0)) * self.covers[:, state.devices].sum(axis=1)
         return np.concatenate([[cost / len(self._sample)], sums / len(self._sample) / self._tasks_per_slot])

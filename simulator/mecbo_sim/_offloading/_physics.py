@@ -1,6 +1,6 @@
 """The cost model: equations 2 to 10 of the paper, with the scenario's laws applied."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class Plan(NamedTuple):
     target: Ints
     power_w: Floats
     cpu_hz: Floats
+
+    def pick(self, index: Any) -> "Plan":
+        return Plan(self.target[index], self.power_w[index], self.cpu_hz[index])
 
 
 class Physics:

@@ -8,11 +8,20 @@ import numpy as np
 
 from mecbo._records import Floats, Ints
 from mecbo_sim._offloading._physics import Physics, Plan
-from mecbo_sim._offloading._search import KnobSearch, best_assignment, can_enumerate, groups, improve_assignment
+from mecbo_sim._offloading._search import (
+    KnobSearch,
+    best_assignment,
+    can_enumerate,
+    every_assignment,
+    groups,
+    improve_assignment,
+)
 from mecbo_sim._offloading._states import State
 from mecbo_sim._offloading._task import Tasks
 
 MAX_SWEEPS = 20
+FINALISTS = 8
+SWEEPS = 3
 
 
 class Planner:
@@ -33,10 +42,11 @@ class Planner:
         exact = can_enumerate(len(state.devices), int(state.open.sum()))
         if not self.physics.laws:
             plan = self._textbook(state, exact)
-        elif exact and not self.physics.couples_powers:
-            plan = self._by_groups(state)
+        elif exact:
+            plans, costs = self._by_groups(state)
+            plan = self._share_the_air(state, plans) if self.physics.couples_powers else plans.pick(costs.argmin())
         else:
-            starts = [self._by_groups(state) if exact else self._textbook(state, exact), self._carried_over(state)]
+            starts = [self._textbook(state, exact), self._carried_over(state)]
             plan = min((self._descend(state, start) for start in starts if start), key=lambda found: found[0])[1]
         self._last = state, plan
         return plan
@@ -73,7 +83,7 @@ class Planner:
         if exact:
             member = groups(len(load))
             crowding = (member.sum(axis=1) * (member @ load))[:, None] * slowness
-            target, _ = best_assignment(member @ alone + crowding, state.open)
+            target = best_assignment(member @ alone + crowding, state.open)
         else:
             last = None if self.sees_fading else self._carried_over(state)
             start = last.target if last else np.zeros(len(load), int)
@@ -101,8 +111,8 @@ class Planner:
             self._unit_costs = key, *cpu, power.reshape(shape), cost.reshape(shape)
         return self._unit_costs[1:]
 
-    def _by_groups(self, state: State) -> Plan:
-        """Find each task's best power in every company on every station, then try every assignment."""
+    def _by_groups(self, state: State) -> tuple[Plan, Floats]:
+        """Every assignment and its cost, from each task's best power in every company on every station."""
         member, everyone = groups(len(state.devices)), np.arange(len(state.devices))
         group, rows, target = (member[..., None] & state.open & (np.arange(len(state.open)) > 0)).nonzero()
         sharing, work = member.sum(axis=1, dtype=float)[group], (member @ state.cycles)[group]
@@ -122,8 +132,28 @@ class Planner:
         costs[..., 0] = member * local_cost
         found = self.power.minimise(remote, state.devices[rows], self.zooms)
         powers[group, rows, target], costs[group, rows, target] = found
-        chosen, company = best_assignment(costs.sum(axis=1), state.open)
-        return Plan(chosen, powers[company, everyone, chosen], cpu)
+        chosen, company = every_assignment(len(everyone), state.open)
+        plans = Plan(chosen, powers[company, everyone, chosen], np.broadcast_to(cpu, chosen.shape))
+        return plans, costs[company, everyone, chosen].sum(axis=1)
+
+    def _totals(self, state: State, plans: Plan) -> Floats:
+        fading = self._fading(state, np.arange(len(state.devices)), plans.target)
+        return self._objective(self.physics.run(state, plans, fading)).sum(axis=1)
+
+    def _share_the_air(self, state: State, plans: Plan) -> Plan:
+        """Powers that were best without interference rank the assignments. The first few then have theirs tuned."""
+        plans = plans.pick(np.argsort(self._totals(state, plans))[:FINALISTS])
+        finalists = np.arange(len(plans.target))
+        for _ in range(SWEEPS):
+            for m, device in enumerate(state.devices):
+
+                def total(power: Floats, m: int = m, plans: Plan = plans) -> Floats:
+                    trial = plans.pick(np.tile(finalists, len(power)))
+                    trial.power_w[:, m] = power.ravel()
+                    return self._totals(state, trial).reshape(power.shape)
+
+                plans.power_w[:, m], totals = self.power.minimise(total, np.full(len(finalists), device), 0)
+        return plans.pick(totals.argmin())
 
     def _descend(self, state: State, plan: Plan) -> tuple[float, Plan]:
         """Give one device at a time the target and knob that are best for the total, until none gains."""
@@ -134,14 +164,13 @@ class Planner:
             powers, cpus = self.power.grid[:, state.devices[m]], self.cpu.grid[:, state.devices[m]]
             # Row 0 stays as it is; then come every station at every power, and every local frequency.
             remote = slice(1, 1 + len(stations) * len(powers))
-            trial = Plan(*(np.tile(part, (remote.stop + len(cpus), 1)) for part in plan))  # type: ignore[arg-type]
+            trial = plan.pick(None).pick(np.zeros(remote.stop + len(cpus), int))
             trial.target[remote, m] = np.repeat(stations, len(powers))
             trial.power_w[remote, m] = np.tile(powers, len(stations))
             trial.target[remote.stop :, m], trial.cpu_hz[remote.stop :, m] = 0, cpus
-            tasks = self.physics.run(state, trial, self._fading(state, everyone, trial.target))
-            totals = self._objective(tasks).sum(axis=1)
+            totals = self._totals(state, trial)
             pick = totals.argmin()
-            best, plan = totals[pick], Plan(trial.target[pick], trial.power_w[pick], trial.cpu_hz[pick])
+            best, plan = totals[pick], trial.pick(pick)
             unchanged = 1 if pick else unchanged + 1
             if unchanged == len(everyone):
                 break

@@ -36,12 +36,12 @@ def draw_fading(rng: np.random.Generator, rician_factor: float, shape: tuple[int
 
 
 @cache
-def fading_levels(rician_factor: float) -> Floats:
+def fading_levels(rician_factor: float, levels: int = FADING_LEVELS) -> Floats:
     """Equally likely values of `|h|²`, over which expectations are taken.
 
     The exact mean of `1 / rate` is infinite, because a fade can be arbitrarily deep. Mid-quantiles keep it finite.
     """
-    shares = (np.arange(FADING_LEVELS) + 0.5) / FADING_LEVELS
+    shares = (np.arange(levels) + 0.5) / levels
     return chndtrix(shares, 2, 2 * rician_factor) / (2 * (rician_factor + 1))
 
 

@@ -50,8 +50,8 @@ class OffloadingScenario(Scenario):
         return (
             Metric("cost", "Expected cost", "per slot"),
             Metric("realised_cost", "Realised cost", "per slot"),
-            Metric("delay_s", "Delay", "s"),
-            Metric("energy_j", "Energy", "J"),
+            Metric("delay_s", "Task delay", "s"),
+            Metric("energy_j", "Task energy", "J"),
             *(Metric(f"budget_{k}", f"Budget {k} used", "%") for k in range(1, len(self.budgets) + 1)),
         )
 

@@ -54,12 +54,18 @@ def _assignments(devices: int, targets: int) -> tuple[Ints, Ints]:
     return chosen, 2 ** np.arange(devices) @ (chosen[..., None] == np.arange(targets))
 
 
-def best_assignment(group_cost: Floats, is_open: Mask) -> tuple[Ints, Ints]:
-    """The exact minimum, given what each group would cost on each target, (2^A, T). Returns targets and groups."""
+def every_assignment(devices: int, is_open: Mask) -> tuple[Ints, Ints]:
+    """Each device's target and the group that it is in there, both (assignments, A)."""
+    options = is_open.nonzero()[0]
+    chosen, group = _assignments(devices, len(options))
+    return options[chosen], np.take_along_axis(group, chosen, axis=1)
+
+
+def best_assignment(group_cost: Floats, is_open: Mask) -> Ints:
+    """The exact minimum, given what each group would cost on each target, (2^A, T)."""
     options = is_open.nonzero()[0]
     chosen, group = _assignments(len(group_cost).bit_length() - 1, len(options))
-    best = group_cost[group, options].sum(axis=1).argmin()
-    return options[chosen[best]], group[best, chosen[best]]
+    return options[chosen[group_cost[group, options].sum(axis=1).argmin()]]
 
 
 def improve_assignment(alone: Floats, load: Floats, slowness: Floats, target: Ints) -> Ints:

@@ -1,0 +1,3 @@
+from mecbo_sim._cli import main
+
+main()

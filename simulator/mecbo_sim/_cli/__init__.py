@@ -1,0 +1,29 @@
+"""The command `mecbo-sim`. A command imports what is slow to load only when it runs, so that `--help` is quick."""
+
+import signal
+import sys
+
+import typer
+
+from mecbo._errors import InvalidInput, MissingExtra
+from mecbo_api import ApiError
+from mecbo_api._errors import CannotStart, Refusal
+from mecbo_sim._cli import _demo, _run, _scenarios
+
+app = typer.Typer(
+    help="Simulated networks for mecbo's controllers to learn on.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, and so keys
+)
+app.command()(_demo.demo)
+app.command()(_run.run)
+app.command()(_scenarios.scenarios)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
+    try:
+        app(prog_name="mecbo-sim")
+    except (ApiError, CannotStart, InvalidInput, MissingExtra, OSError, Refusal) as error:
+        sys.exit(f"mecbo-sim: {error}")

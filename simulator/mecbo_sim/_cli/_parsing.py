@@ -1,0 +1,72 @@
+"""The small notations of the command line."""
+
+import re
+import tomllib
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Json
+from mecbo_sim._scenarios import BadSetting, load_scenario
+from mecbo_sim._world import Scenario
+
+RESULTS = Path("mecbo-results")
+
+
+def load_with_flags(source: str, assignments: list[str], switches: list[tuple[str, str, Any]]) -> Scenario:
+    """A scenario with `--set` and each given (flag, key, value) applied. An error names the flag that caused it."""
+    pairs = (read_assignment(text, "--set") for text in assignments)
+    given = [(f"--set {key}", key, value) for key, value in pairs] + [each for each in switches if each[2] is not None]
+    try:
+        return load_scenario(source, {key: value for _, key, value in given})
+    except BadSetting as error:
+        flag = next(flag for flag, key, _ in reversed(given) if key == error.key)
+        if flag.startswith("--set"):
+            raise InvalidInput(f"--set {error.field}", error.cause) from None
+        cause = f"does not apply to {source}" if error.cause == "is not a known field" else error.cause
+        raise InvalidInput(flag, cause) from None
+
+
+def read_assignment(text: str, flag: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML, or else plain text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals):
+        raise InvalidInput(flag, f"expected KEY=VALUE, not {quote(text)}")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def read_controller_spec(text: str) -> Json:
+    """`tvbo:rho=0.048,window=50` as a controller's settings."""
+    kind, _, options = text.partition(":")
+    assignments = re.split(r",(?=\s*\w+\s*=)", options) if options else []
+    return {**dict(read_assignment(each, "--controller") for each in assignments), "kind": kind.strip()}
+
+
+def read_change(text: str, verb: str) -> Json:
+    """`d5@200` as a `[[changes]]` table."""
+    if not (found := re.fullmatch(r"(.+)@(\d{1,12})", text)):
+        raise InvalidInput(f"--{verb}", f"expected NAME@SLOT, such as d5@200, not {quote(text)}")
+    return {"slot": int(found[2]), verb: found[1].split(",")}
+
+
+def read_budget(text: str, metric: str, flag: str) -> Json:
+    """`0.8` or `-15%` as a `[[budgets]]` table."""
+    try:
+        if found := re.fullmatch(r"-(.+)%", text.strip()):
+            return {"metric": metric, "below_optimum": float(found[1]) / 100}
+        return {"metric": metric, "average": float(text)}
+    except ValueError:
+        cause = f"expected a mean such as 0.8, or -15% for that much under the optimum's, not {quote(text)}"
+        raise InvalidInput(flag, cause) from None
+
+
+def check_writable(folder: Path) -> None:
+    """Find out before a long run, not after it."""
+    try:
+        TemporaryFile(dir=next(each for each in (folder, *folder.parents) if each.exists())).close()
+    except OSError as error:
+        raise InvalidInput("--out", f"cannot write in {quote(str(folder))}: {error.strerror}") from None

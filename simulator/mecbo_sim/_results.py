@@ -1,0 +1,144 @@
+"""What a race comes to: its table, its verdict, its CSV file and its page of charts."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from mecbo._records import Floats
+from mecbo_sim._loop import Run
+from mecbo_sim._report import (
+    Line,
+    Page,
+    Table,
+    estimate,
+    format_estimate,
+    format_number,
+    fresh_stem,
+    line_chart,
+    write_csv,
+)
+from mecbo_sim._world import Metric, Scenario
+
+
+class Results:
+    """Runs of equal length, with every contender, the reference and the optimum on the same seeds in one order."""
+
+    def __init__(self, scenario: Scenario, runs: Iterable[Run]) -> None:
+        self.scenario = scenario
+        self.runs: dict[str, list[Run]] = {}
+        for run in runs:
+            self.runs.setdefault(run.name, []).append(run)
+        self.seeds, self.slots = self.series(scenario.reference, "cost").shape
+        self._references = {scenario.reference, scenario.optimum}
+
+    def series(self, name: str, key: str) -> Floats:
+        """A figure as (seeds, slots)."""
+        return np.array([run.figures[key] for run in self.runs[name]])
+
+    def excess(self, name: str, *, late: bool = False) -> Floats:
+        """Percent over the reference, for each seed."""
+        pairs = zip(self.runs[name], self.runs[self.scenario.reference], strict=True)
+        return np.array([run.excess(reference, late=late) for run, reference in pairs])
+
+    def regret(self, name: str) -> Floats:
+        """Each slot's cost above the optimum's, as (seeds, slots)."""
+        key = self.scenario.regret_metric
+        return self.series(name, key) - self.series(self.scenario.optimum, key)
+
+    def table(self) -> Table:
+        scenario = self.scenario
+        headings = ["Decided by", "Excess (%)", "Late excess (%)", *(metric.heading for metric in scenario.metrics)]
+        rows = []
+        for name in self.runs:
+            row = [
+                format_estimate(self.excess(name, late=late), 1) if self._scored(name) else "-"
+                for late in (False, True)
+            ]
+            row += [format_number(self._summary(name, metric)) for metric in scenario.metrics]
+            row.append(format_number(self.regret(name).mean()))
+            is_rule = name in scenario.rules
+            row.append("-" if is_rule else format_number(1e3 * self.series(name, "seconds").mean()))
+            rows.append([name, *row])
+        seeds = f"{self.seeds} seeds, with 95 % intervals" if self.seeds > 1 else "one seed"
+        caption = (
+            f"{self.slots} slots on {seeds}. Excess is {scenario.metrics[0].label.lower()} above that of "
+            f"{scenario.reference}, and late is the run's second half. Regret is against {scenario.optimum}. "
+            "Costs and times are per slot."
+        )
+        return Table([*headings, "Regret", "Time (ms)"], rows, caption)
+
+    def verdict(self) -> str:
+        """Who paid least, and by how much. The references know too much to take part."""
+        costs = {name: self.series(name, "cost").mean(axis=1) for name in self.runs if name not in self._references}
+        if len(costs) < 2:
+            return ""
+        winner, *others = sorted(costs, key=lambda name: costs[name].mean())
+        margins = []
+        for name in others:
+            saved, margin = estimate(costs[name] - costs[winner])
+            share = 100 * saved / abs(costs[name].mean()) if saved else 0.0
+            unsure = " (within the spread between seeds)" if margin > saved else ""
+            margins.append(f"{share:.1f} % less than {name}{unsure}")
+        listed = " and ".join(filter(None, [", ".join(margins[:-1]), margins[-1]]))
+        return f"{winner} won: it cost {listed}, exploration included."
+
+    def write(self, folder: Path) -> tuple[Path, Path]:
+        """Write the CSV file and the page, and return their paths."""
+        stem = fresh_stem(folder, self.scenario.name)
+        keys = [*(metric.key for metric in self.scenario.metrics), "predicted", "low", "high", "seconds"]
+        rows = (
+            [name, run.seed, slot, *figures]
+            for name, runs in self.runs.items()
+            for run, regret in zip(runs, self.regret(name), strict=True)
+            for slot, figures in enumerate(np.column_stack([regret, *(run.figures[key] for key in keys)]).tolist())
+        )
+        write_csv(stem.with_suffix(".csv"), ["decided_by", "seed", "slot", "regret", *keys], rows)
+        self.page().write(stem.with_suffix(".html"))
+        return stem.with_suffix(".csv"), stem.with_suffix(".html")
+
+    def page(self) -> Page:
+        scenario = self.scenario
+        page = Page(scenario.name)
+        for text in filter(None, [scenario.description, *scenario.notes(), self.verdict()]):
+            page.text(text)
+        page.table(self.table())
+        window = max(1, self.slots // 20)
+        for metric in scenario.metrics:
+            smooth = metric.summary == "mean" and window > 1
+            shown = [name for name in self.runs if metric.key != "cost" or self._scored(name)]
+            curves = {name: _moving_mean(self.series(name, metric.key), window if smooth else 1) for name in shown}
+            title = f"{metric.label}, mean of the last {window} slots" if smooth else metric.label
+            page.chart(title, line_chart(self._lines(curves), "Slot", metric.heading))
+            if metric.key == "cost":
+                rivals = (name for name in self.runs if name not in self._references)
+                regrets = {name: _moving_mean(self.regret(name), self.slots) for name in rivals}
+                page.chart("Average regret so far", line_chart(self._lines(regrets), "Slot", "Regret (cost per slot)"))
+        page.heading("The rules")
+        page.table(
+            Table(["Rule", "What it does"], [item for item in scenario.rules.items() if item[0] in self.runs], "", 2)
+        )
+        return page
+
+    def _scored(self, name: str) -> bool:
+        """An optimum that gambles on what really happens has no meaningful score in expectation."""
+        scenario = self.scenario
+        return name != scenario.optimum or scenario.regret_metric == "cost"
+
+    def _summary(self, name: str, metric: Metric) -> float:
+        values = self.series(name, metric.key)
+        values = values[:, -1] if metric.summary == "last" else values[np.isfinite(values)]
+        return float(values.mean()) if values.size and (metric.key != "cost" or self._scored(name)) else np.nan
+
+    def _lines(self, curves: dict[str, Floats]) -> list[Line]:
+        slots = np.arange(self.slots)
+        return [Line(name, slots, *estimate(curve), name in self._references) for name, curve in curves.items()]
+
+
+def _moving_mean(series: Floats, window: int) -> Floats:
+    """The mean of up to `window` latest slots, passing over those with no value."""
+    known = np.isfinite(series)
+    sums = np.cumsum([np.where(known, series, 0), known], axis=-1)
+    sums[..., window:] = sums[..., window:] - sums[..., :-window]
+    with np.errstate(invalid="ignore"):
+        return sums[0] / sums[1]
