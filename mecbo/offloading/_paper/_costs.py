@@ -7,10 +7,10 @@ import numpy as np
 from mecbo._records import Floats
 
 # A loss of 1 is this many typical deviations above the median, and no loss is larger in size than the cap.
-LOSS_UNIT = 1.5
-LOSS_CAP = 2.0
+LOSS_UNIT = 0.5
+LOSS_CAP = 4.0
 # Costs further than this many interdecile ranges outside the deciles are pulled in.
-FENCE = 1.0
+FENCE = 3.0
 
 
 def relative_loss(cost: float, recent: Floats) -> float:

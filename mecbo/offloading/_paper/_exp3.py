@@ -7,15 +7,18 @@ import numpy as np
 from mecbo._records import Floats, Ints, Json, Mask
 from mecbo.offloading._paper._options import Exp3Options
 
-DEFAULT_FORGETTING = 0.003
+DEFAULT_FORGETTING = 0.001
+# Less than this could underflow once it is shared out.
+NEGLIGIBLE = 1e-300
 # An agent that starts from its peers explores as much as one with this many rounds behind it.
 NEWCOMER_ROUNDS = 40
 
 
 class Exp3:
-    """q(k) = (1 − γ)·w(k) / Σw + γ / K  (22), and  log w(k) ← (1 − f)·log w(k) − γ·loss / (K·q(k))  (24, 25).
+    """q(k) = (1 − γ)·w(k) / Σw + γ / K  (22), and  w(k) ← w(k)·exp(−γ·loss / (K·q(k)))  (24, 25).
 
-    The paper has no forgetting f. It bounds the log-weights, so that an arm written off long ago can come back.
+    Forgetting is not in the paper: as in EXP3.S, a share of the weight is then spread evenly over the arms,
+    so that one written off long ago can come back.
     """
 
     def __init__(self, arms: Mask, options: Exp3Options) -> None:
@@ -38,11 +41,9 @@ class Exp3:
     def probabilities(self, allowed: Mask | None = None) -> Floats:
         """(A, K), over the arms that are `allowed` now. An agent with none allowed keeps all of its own."""
         open_ = self.arms if allowed is None else np.where(allowed.any(axis=1, keepdims=True), allowed, self.arms)
-        logs = np.where(open_, self.log_weights, -np.inf)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         share = self.uniform_share()[:, None]
         uniform = open_ / open_.sum(axis=1, keepdims=True)
-        return (1 - share) * weights / weights.sum(axis=1, keepdims=True) + share * uniform
+        return (1 - share) * _normalised(self.log_weights, open_) + share * uniform
 
     def draw(self, rng: np.random.Generator, allowed: Mask | None = None) -> tuple[Ints, Floats]:
         """Each agent's arm, and the chance that it had."""
@@ -55,9 +56,12 @@ class Exp3:
         """Charge the loss to each agent's `arm`, played with `chance`. An agent with arm −1 sat the round out."""
         agents = (arm >= 0).nonzero()[0]
         step = self.uniform_share() / self.arms.sum(axis=1)
-        self.log_weights[agents] *= 1 - self._forgetting
         self.log_weights[agents, arm[agents]] -= step[agents] * loss / chance[agents]
         self.rounds[agents] += 1
+        if self._forgetting > NEGLIGIBLE:
+            arms = self.arms[agents]
+            kept = (1 - self._forgetting) * _normalised(self.log_weights[agents], arms)
+            self.log_weights[agents] = np.log(kept + self._forgetting / arms.sum(axis=1, keepdims=True))
 
     def successor(self, arms: Mask, log_weights: Floats, origin: Ints) -> "Exp3":
         """The agents of a changed problem. `origin` is each one's row here, or −1 for a newcomer."""
@@ -71,3 +75,9 @@ class Exp3:
 
     def load(self, state: Json) -> None:
         self.log_weights, self.rounds = state["log_weights"].copy(), state["rounds"].copy()
+
+
+def _normalised(log_weights: Floats, arms: Mask) -> Floats:
+    logs = np.where(arms, log_weights, -np.inf)
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)

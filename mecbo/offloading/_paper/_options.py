@@ -23,7 +23,7 @@ class Exp3Options(Options):
     horizon: Annotated[int, Field(ge=1, le=LAST_SLOT)] | None = None
     """T in Lemma 1. By default the number of observations so far, up to 1 / `forgetting`."""
     forgetting: Share | None = None
-    """The share of the log-weights that each observation wipes out. By default 0.003, or 0 if γ or T is given."""
+    """The share of the weight that each observation spreads evenly. By default 0.001, or 0 if γ or T is given."""
     cost_scale: Positive | None = None
     """Makes the loss cost / `cost_scale`; 1 is the paper's raw cost. By default the loss is free of units."""
 
@@ -36,7 +36,7 @@ class MabOptions(Exp3Options):
 class BcoOptions(Exp3Options):
     radius: Annotated[float, Field(ge=1e-4, le=1)] = 0.15
     """The root mean square of a probe's distance from the centre, as a share of each knob's range."""
-    step: Annotated[float, Field(gt=0, le=1)] = 0.04
+    step: Annotated[float, Field(gt=0, le=1)] = 0.015
     """How far a loss of 1 moves the centre, in the same measure."""
 
 
@@ -65,7 +65,7 @@ class BoOptions(Exp3Options):
     """Starting points of a refit: the last fit, and random ones."""
     search_starts: Annotated[int, Field(ge=1, le=32)] = 4
     """Starting points of the search for the knobs."""
-    iterations: Annotated[int, Field(ge=1, le=100)] = 10
+    iterations: Annotated[int, Field(ge=1, le=100)] = 15
     """The most L-BFGS-B iterations from each starting point, in refits and searches."""
 
 

@@ -20,7 +20,7 @@ from mecbo.offloading._paper._kernel import TimeVaryingKernel, log_parameter
 from mecbo.offloading._paper._options import BoOptions
 
 # Relative progress at which L-BFGS-B stops. Both objectives are of order 1.
-TOLERANCE = 1e-3
+TOLERANCE = 1e-4
 
 
 class Choice(NamedTuple):

@@ -1,4 +1,4 @@
-"""Time-varying Bayesian optimisation (Algorithm 1), its contextual form (Algorithm 2) and the time-invariant baseline."""
+"""Time-varying Bayesian optimisation (Algorithm 1), its contextual form (Algorithm 2) and the static baseline."""
 
 import logging
 import math
