@@ -3,7 +3,6 @@
 import codecs
 import re
 from collections.abc import Collection
-from itertools import islice
 
 from mecbo._errors import InvalidInput, quote
 from mecbo._tables._cells import fold
@@ -39,7 +38,7 @@ _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byt
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 # No byte of a multi-byte character in these code pages is one of these separators.
 _PIECE = '[^,;\t\r\n"]+'
-_MOST_PIECES = 20_000
+_MOST_PIECES = 10_000
 
 
 def decode(data: bytes, source: str, names: Collection[str] = ()) -> str:
@@ -83,8 +82,7 @@ def _code_page(data: bytes, source: str, names: Collection[str]) -> str:
     known = {fold(piece) for name in names if not name.isascii() for piece in re.findall(_PIECE, name)}
     if not known:
         return _CODE_PAGES[0]
-    cells = (match[0] for match in re.finditer(_PIECE.encode(), data))
-    pieces = sorted(islice(dict.fromkeys(cell for cell in cells if not cell.isascii()), _MOST_PIECES))
+    pieces = _foreign_pieces(data, longest=4 * max(map(len, known)) + 16)
     readings = {
         page: {piece: name for piece in pieces if (name := fold(_decode_as(piece, page))) in known}
         for page in _CODE_PAGES
@@ -97,3 +95,14 @@ def _code_page(data: bytes, source: str, names: Collection[str]) -> str:
             cause = f"names {quote(one)} if it is in {best}, but {quote(other)} if in {page}; save it as UTF-8"
             raise InvalidInput(source, cause)
     return best
+
+
+def _foreign_pieces(data: bytes, longest: int) -> set[bytes]:
+    """The first distinct cells that are beyond ASCII and short enough to be a name."""
+    pieces: set[bytes] = set()
+    for match in re.finditer(_PIECE.encode(), data):
+        if not match[0].isascii() and len(piece := match[0].strip()) <= longest:
+            pieces.add(piece)
+            if len(pieces) == _MOST_PIECES:
+                break
+    return pieces

@@ -1,7 +1,9 @@
 """The client's calls, against a real server."""
 
 import asyncio
+import gc
 import inspect
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -133,6 +135,25 @@ def test_the_deadline_ends_an_answer_that_never_does(proxy):
     with Client(proxy.url, deadline_s=0.3) as remote, pytest.raises(Unavailable, match=r"within 0\.3 s") as failure:
         remote.list()
     assert failure.value.status is None
+
+
+def test_a_call_cancelled_at_any_moment_leaves_no_socket_open(server):
+    async def cancel_at_every_step():
+        async with AsyncClient(server.url) as remote:
+            await remote.list(limit=1)
+            before = len(os.listdir("/dev/fd"))
+            for steps in [*range(30)] * 3:
+                call = asyncio.create_task(remote.list(limit=1))
+                for _ in range(steps):
+                    await asyncio.sleep(0)
+                call.cancel()
+                await asyncio.wait([call])
+            await remote.list(limit=1)
+            gc.collect()
+            await asyncio.sleep(0)
+            assert len(os.listdir("/dev/fd")) <= before
+
+    asyncio.run(cancel_at_every_step())
 
 
 def test_threads_and_tasks_share_a_client(client, server, deployment_id):

@@ -11,10 +11,10 @@ from urllib.parse import quote
 
 import httpx
 
+from mecbo_api._client._connections import Connections
 from mecbo_api._client._errors import ApiError, Unavailable
 
 _AWAY = frozenset({408, 429, 502, 503, 504})
-_LOOPBACK = frozenset({"localhost", "127.0.0.1", "::1"})
 _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]*")
 _jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
 
@@ -67,15 +67,10 @@ class Transport:
         self._retries = retries
         self._server = str(address.copy_with(query=None, fragment=None)).rstrip("/")
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self._http = httpx.AsyncClient(
-            timeout=None,  # httpx times each read, so a trickle of bytes would never end
-            # Idle connections are dropped before the server's own 5 s, so that it never closes one under a request.
-            limits=httpx.Limits(max_connections=None, max_keepalive_connections=64, keepalive_expiry=4),
-            trust_env=address.host not in _LOOPBACK,  # a proxy cannot reach our loopback
-        )
+        self._connections = Connections(address.host)
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await self._connections.close()
 
     async def json(self, method: str, path: str, content: bytes | None = None, **options: Any) -> Any:
         response = await self.send(method, path, content, **options)
@@ -100,9 +95,10 @@ class Transport:
         headers = self._headers if content is None else {**self._headers, "Content-Type": media_type}
         request = httpx.Request(method, self._server + path, content=content, params=query or None, headers=headers)
         allowed_s = self._deadline_s if deadline_s is None else deadline_s
+        until = asyncio.get_running_loop().time() + allowed_s
         try:
-            async with asyncio.timeout(allowed_s) as deadline:
-                return await self._persist(request, deadline.when() or 0, self._retries if retry else 0, repeatable)
+            async with asyncio.timeout_at(until):
+                return await self._persist(request, until, self._retries if retry else 0, repeatable)
         except TimeoutError:
             raise Unavailable(None, f"{self._server} gave no answer within {round(allowed_s, 2):g} s.") from None
 
@@ -111,7 +107,7 @@ class Transport:
         while True:
             asked_s = 0.0
             try:
-                response = await self._http.send(request)
+                response = await self._connections.send(request)
             except httpx.RequestError as error:
                 may_have_arrived |= not isinstance(error, httpx.ConnectError)
                 failure = Unavailable(None, f"{self._server} cannot be reached: {str(error) or type(error).__name__}")
