@@ -18,6 +18,7 @@ class _JsonFormatter(logging.Formatter):
             "time": timestamp(record.created),
             "level": record.levelname.lower(),
             "logger": record.name,
+            "pid": record.process,
             "message": record.getMessage(),
             "request_id": request_id.get(),
             **{name: record.__dict__.get(name) for name in _FIELDS},
@@ -39,4 +40,5 @@ def configure(level: str) -> None:
     logging.captureWarnings(True)
     logging.raiseExceptions = False  # a full disk must not make each line a traceback
     logging.getLogger("mecbo_api").setLevel(level.upper())
+    logging.getLogger("uvicorn").setLevel(logging.INFO)
     logging.getLogger("mecbo").handlers = [_CountWarnings(logging.WARNING)]

@@ -20,7 +20,6 @@ from mecbo_api._http._exchange import (
     service,
 )
 from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
-from mecbo_api._store import _queries
 
 router = APIRouter()
 
@@ -97,7 +96,7 @@ async def check_health() -> Response:
 
 @router.get("/readyz")
 async def check_readiness(request: Request) -> Response:
-    await in_thread(request, partial(service(request).database.first, _queries.HEAD, id=""))
+    await in_thread(request, service(request).database.check)
     return reply({"status": "ok"})
 
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, Executable, QueuePool, Row, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Engine, Executable, QueuePool, Row, create_engine, event, exc, make_url, text
 
 from mecbo._errors import import_extra
 from mecbo_api import _metrics
@@ -29,6 +29,7 @@ class Database:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.is_sqlite = engine.dialect.name == "sqlite"
+        self._last_write_failed = False
         # SQLite has one writer, and makes the others poll. Threads queue here instead.
         self._writer = threading.Lock() if self.is_sqlite else nullcontext()
 
@@ -94,8 +95,21 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
-        with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
-            yield connection
+        try:
+            with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
+                yield connection
+        except Unavailable:
+            self._last_write_failed = True
+            raise
+        self._last_write_failed = False
+
+    def check(self) -> None:
+        """A full disk can still be read, so after a failed write only another write shows that all is well."""
+        self.all(text("SELECT version_num FROM alembic_version"))
+        if self._last_write_failed:
+            with self.write() as connection:
+                connection.exec_driver_sql("UPDATE alembic_version SET version_num = version_num || '+'")
+                connection.exec_driver_sql("UPDATE alembic_version SET version_num = rtrim(version_num, '+')")
 
     def read(self) -> AbstractContextManager[Connection]:
         """A transaction that sees the database as of one moment, and holds up nobody."""

@@ -1,0 +1,96 @@
+"""The command `mecbo`, run as a process."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from mecbo_api import Client
+from support.calls import LOG, offloading, play, whole_history
+from support.server import free_port, wait_until
+
+
+@pytest.fixture
+def mecbo(tmp_path):
+    def run(*arguments, fails=False, **variables):
+        env = {name: value for name, value in os.environ.items() if not name.startswith("MECBO_")} | variables
+        command = [sys.executable, "-m", "mecbo_api", *arguments]
+        done = subprocess.run(command, cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        assert done.returncode == int(fails), done.stderr
+        assert "Traceback" not in done.stderr
+        return done.stderr if fails else done.stdout
+
+    return run
+
+
+def test_a_deployment_from_creation_to_deletion(mecbo, witness_server, tmp_path, deployment_id):
+    def remote(*arguments, **options):
+        return mecbo(*arguments, MECBO_URL=witness_server.url, **options)
+
+    id, copy = deployment_id, f"{deployment_id}-copy"
+    (tmp_path / "problem.json").write_text(json.dumps(offloading()), "utf-16")
+    (tmp_path / "log.csv").write_bytes(LOG)
+    remote("deployments", "create", "problem.json", "--id", id, "--controller", "witness", "--seed", "4")
+    assert remote("logs", id, "log.csv") == "Learned 12 of 12 slots.\n"
+    remote("export", id, "out.jsonl")
+    remote("import", "out.jsonl", "--id", copy)
+    remote("deployments", "delete", id)
+    assert "no deployment" in remote("export", id, "out.jsonl", fails=True)
+    assert (tmp_path / "out.jsonl").read_text().startswith('{"format"')
+    shown = json.loads(remote("deployments", "show", copy))
+    assert (shown["seed"], shown["learned"]["count"]) == (4, 12)
+    rows = remote("deployments", "list", "--search", id).splitlines()
+    assert [row.split() for row in rows[1:]] == [[copy, "offloading", "witness", "0", "12", "-", "many"]]
+
+
+def test_failures_are_one_sentence(mecbo, witness_server, tmp_path):
+    assert "Is `mecbo serve` running?" in mecbo(
+        "deployments", "list", "--url", f"http://127.0.0.1:{free_port()}", fails=True
+    )
+    assert "no database" in mecbo("backup", "copy.db", fails=True)
+    assert list(tmp_path.iterdir()) == []
+    assert "Cannot listen" in mecbo("serve", fails=True, MECBO_PORT=witness_server.url.rpartition(":")[2])
+
+
+def test_keys_take_effect_on_a_running_server(mecbo, serve, connect, db_url):
+    server = serve(db=db_url)
+    http = connect(server.url)
+    assert http.get("/deployments").status_code == 200
+    key = mecbo("keys", "create", "[red]'; --", "--read-only", "--deployment", "d", "--db", db_url).strip()
+    headers = {"Authorization": f"Bearer {key}"}
+    assert [http.get("/deployments", headers=each).status_code for each in ({}, headers)] == [401, 200]
+    listed = mecbo("keys", "list", MECBO_DB=db_url)
+    assert all(words in listed for words in (key[:14], "[red]'; --", "read-only: d"))
+    assert key not in listed
+    mecbo("keys", "revoke", key[:14], MECBO_DB=db_url)
+    assert [http.get("/deployments", headers=each).status_code for each in ({}, headers)] == [401, 401]
+
+
+def test_a_backup_of_a_busy_store_is_of_one_moment(mecbo, witness_server, open_service, tmp_path, deployment_id):
+    stop, decisions = threading.Event(), []
+    with Client(witness_server.url) as client, ThreadPoolExecutor(1) as threads:
+        client.create(deployment_id, offloading(), {"kind": "witness"})
+
+        def keep_busy():
+            while not stop.wait(0.01):
+                decisions.extend(play(client, deployment_id, 1))
+
+        busy = threads.submit(keep_busy)
+        try:
+            before = wait_until(lambda: len(decisions))
+            mecbo("backup", "copy.db", "--db", witness_server.db)
+        finally:
+            stop.set()
+        busy.result()
+        decisions += play(client, deployment_id, 1)
+    assert "never overwrites" in mecbo("backup", "copy.db", "--db", witness_server.db, fails=True)
+
+    restored = open_service(f"sqlite:///{tmp_path}/copy.db")
+    history = whole_history(restored, deployment_id)
+    assert len(history) >= before
+    assert [item["decision"] for item in history] == decisions[: len(history)]
+    assert restored.get(deployment_id)["learned"]["count"] == sum(item["status"] == "observed" for item in history)

@@ -1,0 +1,209 @@
+"""Real servers that are killed, starved of disk, cut off from their database, or kept waiting."""
+
+import itertools
+import json
+import resource
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import psycopg
+import pytest
+from sqlalchemy import make_url
+
+from mecbo_api import Client
+from support.calls import assert_problem, cost_of, offloading, play, whole_history
+from support.server import wait_until
+
+WAITS = 668
+
+
+def create(http, id="d", **options):
+    body = {"id": id, "problem": offloading(), "controller": {"kind": "witness", **options}}
+    http.post("/deployments", json=body).raise_for_status()
+
+
+def is_listening(url):
+    try:
+        socket.create_connection(("127.0.0.1", httpx.URL(url).port), timeout=60).close()
+    except ConnectionError:
+        return False
+    return True
+
+
+def test_repeated_kills_under_32_clients_lose_nothing(serve, db_url, open_service, connect, unbroken):
+    """Half of the clients share four deployments. Each of the rest must see the decisions of an unbroken run."""
+    ids = [f"own-{n}" for n in range(16)] + [f"shared-{n % 4}" for n in range(16)]
+    store = open_service(db_url)
+    for id in set(ids):
+        store.create(id, offloading(), "witness")
+    server, stop, acknowledged = serve(db=db_url), threading.Event(), [[] for _ in ids]
+    http = connect(server.url, limits=httpx.Limits(max_keepalive_connections=40))
+
+    def insist(method, path, body=None):
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline:
+            try:
+                return http.request(method, server.url + path, json=body).raise_for_status().json()
+            except httpx.TransportError:
+                time.sleep(0.2)
+        raise TimeoutError
+
+    def client(n):
+        for call in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
+            answer = insist("POST", "/suggest", {"deployment": ids[n], "request_id": f"{n}-{call}"})
+            cost = cost_of(answer["decision"], answer["slot"])
+            insist("POST", "/observe", {"deployment": ids[n], "suggestion": answer["suggestion"], "cost": cost})
+            acknowledged[n].append((answer["slot"], answer["decision"], cost))
+
+    def dashboard():
+        while not stop.wait(0.05):
+            for path in ("/deployments", "/deployments/shared-0", "/deployments/shared-1/history"):
+                insist("GET", path)
+
+    with ThreadPoolExecutor(33) as threads:
+        running = [threads.submit(dashboard), *(threads.submit(client, n) for n in range(32))]
+        try:
+            for kills_left in (3, 2, 1, 0):
+                goal = sum(map(len, acknowledged)) + 100
+                wait_until(lambda goal=goal: sum(map(len, acknowledged)) >= goal or any(f.done() for f in running), 120)
+                if kills_left:
+                    server.process.kill()
+                    server = serve(db=db_url)
+        finally:
+            stop.set()
+        for each in running:
+            each.result()
+
+    for id in set(ids):
+        told = sorted(
+            (slot for n, slots in enumerate(acknowledged) if ids[n] == id for slot in slots), key=lambda s: s[0]
+        )
+        assert [(item["slot"], item["decision"], item["cost"]) for item in whole_history(store, id)] == told
+        assert [slot for slot, _, _ in told] == list(range(len(told)))
+    unbroken.create("own", offloading(), "witness")
+    expected = play(unbroken, "own", max(map(len, acknowledged[:16])))
+    for slots in acknowledged[:16]:
+        assert [decision for _, decision, _ in slots] == expected[: len(slots)]
+
+
+def assert_outage_leaves_no_trace(server, http, unbroken, begin, end):
+    create(http)
+    unbroken.create("d", offloading(), "witness")
+    with Client(server.url, retries=0) as client:
+        assert play(client, "d", 3) == play(unbroken, "d", 3)
+        ours, theirs = client.suggest("d")["suggestion"], unbroken.suggest("d")["suggestion"]
+        begin()
+        refused = http.post("/observe", json={"deployment": "d", "suggestion": ours, "cost": 99})
+        assert_problem(refused, 503, "store")
+        assert refused.headers["retry-after"]
+        assert_problem(http.post("/suggest", json={"deployment": "d"}), 503)
+        assert_problem(http.post("/deployments", json={"id": "e", "problem": offloading()}), 503)
+        assert http.get("/healthz").status_code == 200
+        end()
+        assert http.get("/readyz").status_code == 200
+        client.observe("d", ours, cost=1)
+        unbroken.observe("d", theirs, cost=1)
+        assert play(client, "d", 3) == play(unbroken, "d", 3)
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit a running process's file size")
+def test_a_full_disk(serve, connect, unbroken):
+    server = serve()
+    http = connect(server.url)
+    usual = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+
+    def free_space():
+        assert_problem(http.get("/readyz"), 503)
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, usual)
+
+    def fill_disk():
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, usual[1]))
+
+    assert_outage_leaves_no_trace(server, http, unbroken, fill_disk, free_space)
+
+
+def test_a_database_that_is_down(serve, connect, unbroken, postgres, postgres_url):
+    server, name = serve(db=postgres_url), make_url(postgres_url).database
+    http = connect(server.url)
+    with psycopg.connect(postgres, autocommit=True) as admin:
+
+        def cut_off():
+            admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+            admin.execute("SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity WHERE datname = %s", [name])
+
+        def let_in():
+            assert_problem(http.get("/readyz"), 503)
+            admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+
+        assert_outage_leaves_no_trace(server, http, unbroken, cut_off, let_in)
+        cut_off()
+        admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    assert http.post("/suggest", json={"deployment": "d"}).status_code == 200, "a restart between calls goes unnoticed"
+
+
+def begin_slow_call(threads, http, id, gate):
+    create(http, id, gate=str(gate))
+    suggestion = http.post("/suggest", json={"deployment": id}).json()["suggestion"]
+    call = threads.submit(http.post, "/observe", json={"deployment": id, "suggestion": suggestion, "cost": WAITS})
+    wait_until((gate / "waiting").exists)
+    return call
+
+
+def test_a_slow_deployment_and_its_queue_hold_up_no_other(api, witness_server, deployment_id, tmp_path):
+    request = f"GET /deployments/{deployment_id} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode()
+    with ThreadPoolExecutor(1) as threads, Client(witness_server.url, retries=0) as client:
+        try:
+            slow = begin_slow_call(threads, api, deployment_id, tmp_path)
+            queued = [socket.create_connection(("127.0.0.1", api.base_url.port), timeout=60) for _ in range(300)]
+            for connection in queued:  # more than the server has threads
+                connection.sendall(request)
+            create(api, f"{deployment_id}-other")
+            play(client, f"{deployment_id}-other", 5)
+            assert len(whole_history(client, deployment_id)) == 1
+            assert not slow.done()
+        finally:
+            (tmp_path / "open").touch()
+        assert slow.result().status_code == 200
+    for connection in queued:
+        with connection:
+            assert connection.recv(20).startswith(b"HTTP/1.1 200")
+
+
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_sigterm_finishes_the_calls_in_flight(serve, connect, open_service, sqlite_url, tmp_path, workers):
+    server = serve("--workers", workers, db=sqlite_url)
+    with ThreadPoolExecutor(1) as threads:
+        try:
+            slow = begin_slow_call(threads, connect(server.url), "d", tmp_path)
+            server.process.terminate()
+            wait_until(lambda: "Waiting for connections to close" in server.log.read_text())
+        finally:
+            (tmp_path / "open").touch()
+        assert slow.result().status_code == 200
+    assert server.process.wait(60) == 0
+    assert open_service(sqlite_url).get("d")["observations"] == 1
+
+
+def test_workers_share_their_metrics_and_end_with_their_parent(serve, tmp_path):
+    server = serve("--workers", "2", env={"TMPDIR": str(tmp_path)})
+    with httpx.Client(base_url=server.url, headers={"Connection": "close"}, timeout=120, trust_env=False) as http:
+        create(http)
+        slots = []
+
+        def both_have_served():
+            slots.append(http.post("/suggest", json={"deployment": "d"}).json()["slot"])
+            return (
+                len({json.loads(line)["pid"] for line in server.log.read_text().splitlines() if "/suggest" in line})
+                == 2
+            )
+
+        with ThreadPoolExecutor(4) as threads:
+            wait_until(lambda: any([*threads.map(lambda _: both_have_served(), range(4))]), 120)
+        assert sorted(slots) == list(range(len(slots)))
+        for _ in range(6):
+            assert f'mecbo_suggestions_total{{kind="offloading"}} {len(slots)}.0' in http.get("/metrics").text
+    server.process.kill()
+    wait_until(lambda: not is_listening(server.url))
