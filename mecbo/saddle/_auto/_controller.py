@@ -17,7 +17,7 @@ from mecbo.saddle._routing._controller import Reading, RoutingController
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(buffer=2.0, pm=64)
+K = dict(buffer=2.0, pm=64, rev=1.5)
 
 
 class AutoOptions(Options):
@@ -95,7 +95,15 @@ class Auto(RoutingController):
             experience.shortfall_squares += rate * (shortfall**2 - experience.shortfall_squares)
         values = np.concatenate([reading.costs.ravel(), reading.arrivals])
         taming, first_was_wild = self._outliers.add(np.abs(values))
-        self._forecaster.add(reading.slot, values * taming, forget=first_was_wild | experience.unseen)
+        forget = first_was_wild | experience.unseen
+        if reading.estimated:
+            # Costs inferred with a curvature that has since been much revised would only mislead.
+            then, now = self._forecaster.latest[: len(reading.flow)], reading.costs[0]
+            revised = np.r_[
+                np.tile((now > K["rev"] * then) | (then > K["rev"] * now), 2), np.zeros(len(reading.arrivals), bool)
+            ]
+            forget, taming[revised] = forget | revised, 1
+        self._forecaster.add(reading.slot, values * taming, forget)
         experience.unseen[:] = False
         if "multipliers" in memo and reading.slot == self._newest.slot:
             experience.multipliers = self._network.by_node(memo["multipliers"])

@@ -18,6 +18,7 @@ from mecbo.saddle._routing._network import Network
 
 K = dict(reward=0.5, quad=0.0)
 _DEAREST = 1e7  # times the usual price
+_THRIFT = 1e-3  # of the usual price, so that free links carry little more than they must
 _NARROWEST = 1e-9  # of the usual work
 
 
@@ -82,8 +83,15 @@ class Planner:
         unfinished[-1] += 2 * dearest.sum() + 1
         reward = K["reward"] * self._waits * per_node
         flows, multipliers = self._graph.solve(
-            np.hstack([curvature, 0 * per_node, reward / buffers, K["quad"] * self._waits * per_node]).ravel(),
-            np.hstack([linear, 0 * per_node, waiting - reward, unfinished]).ravel(),
+            np.hstack(
+                [
+                    np.maximum(curvature, _THRIFT / np.maximum(capacity, 1)),
+                    0 * per_node,
+                    reward / buffers,
+                    K["quad"] * self._waits * per_node,
+                ]
+            ).ravel(),
+            np.hstack([linear, _THRIFT * per_node, waiting - reward, unfinished]).ravel(),
             np.maximum(np.hstack([capacity, most * per_node, buffers, 2 * most * per_node]), _NARROWEST).ravel(),
             supply.ravel() / work,
         )

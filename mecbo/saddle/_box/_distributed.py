@@ -9,6 +9,8 @@ from mecbo.saddle._box._layout import Layout, Sample, norm
 from mecbo.saddle._box._problem import ConsensusProblem
 from mecbo.saddle._options import PrimalDualOptions
 
+_CLOSEST = 1e-3  # of the box's diagonal
+
 
 class DistributedSaddlePoint(BoxController[ConsensusProblem]):
     """Euler steps of ẋ_i = −ε·∂L/∂x_i, λ̇_i = ε·f_i and μ̇_ij = ε·(‖x_i − x_j‖² − γ), each projected.
@@ -23,7 +25,11 @@ class DistributedSaddlePoint(BoxController[ConsensusProblem]):
     options_type = PrimalDualOptions
 
     def _lay_out(self, problem: ConsensusProblem) -> Layout:
-        return Layout(problem, problem.agents, problem.edges, problem.proximity)
+        proximity = problem.proximity
+        if not proximity and not self.options.dual_step:
+            # Exact agreement has no finite multiplier, and a growing one would freeze the agents where they stand.
+            proximity = float(norm(_CLOSEST * np.subtract(problem.upper, problem.lower))) ** 2
+        return Layout(problem, problem.agents, problem.edges, proximity)
 
     def _decision(self, x: Floats) -> Json:
         return {name: {"x": point} for name, point in zip(self._layout.agents, x.tolist(), strict=True)}

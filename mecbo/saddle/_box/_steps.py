@@ -10,8 +10,9 @@ from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
 from mecbo.saddle._box._layout import Layout, Sample, norm
 from mecbo.saddle._outliers import Outliers
 
-K = dict(eta=0.2, kappa=0.2, c=0.3, mem=30, own=1.0)
+K = dict(eta=0.1, kappa=0.2, c=0.3, mem=30, own=1.0)
 _SLOWEST_AT = 10_000  # slots, after which the dual steps shrink no further
+_SWINGS_KEPT = 1_000  # slots
 _HIGHEST = 1e3  # times the multiplier that would balance the cost's gradient
 
 
@@ -62,10 +63,14 @@ class Multipliers(Saved):
         self.size = np.zeros(shape)
         self.slope = np.zeros(shape)
         self.count = np.zeros(shape)
+        self.sign = np.zeros(shape)
+        self.swings = np.zeros(shape)
 
     def watch(self, violation: Floats, slope: Floats, measured: Mask | bool) -> None:
         self.totals = finite(self.totals + violation)
         self.count = self.count + measured
+        self.swings = self.swings * (1 - 1 / _SWINGS_KEPT) + (self.sign * violation < 0)
+        self.sign = np.where(violation == 0, self.sign, np.sign(violation))
         rate = measured / np.clip(self.count, 1, K["mem"])
         # A constraint that is met, with no multiplier, says nothing of how fine the steps must be.
         felt = np.where(self.values > 0, np.abs(violation), np.maximum(violation, 0))
@@ -75,12 +80,13 @@ class Multipliers(Saved):
     def default_step(self, violation: Floats, scale: Floats, response: Floats) -> Floats:
         """The smaller of two steps: one that the primal step can follow, and one that shrinks as 1/√t.
 
-        `response` is how far a unit of multiplier moves the constraint in one primal step.
+        `response` is how far a unit of multiplier moves the constraint in one primal step. The first step
+        also shrinks while the constraint keeps changing sign, as it does when the pair circles the saddle point.
         """
         reach = self._balance(scale) + K["own"] * self.values
         size = np.maximum(self.size, np.abs(violation) / 5)
         shrinking = K["c"] * reach / (size * np.sqrt(np.clip(self.count, 1, _SLOWEST_AT)) + TINY)
-        return finite(np.fmin(K["kappa"] / response, shrinking))
+        return finite(np.fmin(K["kappa"] / response / (1 + self.swings / 5), shrinking))
 
     def ascend(self, change: Floats, scale: Floats | None) -> None:
         """Add `change`, and stay under a ceiling if the cost's `scale` is given."""
@@ -92,5 +98,5 @@ class Multipliers(Saved):
 
     def change(self, origin: Ints, axis: int) -> None:
         self.values = carry(self.values, origin, self._start, axis)
-        for name in ("totals", "size", "slope", "count"):
+        for name in ("totals", "size", "slope", "count", "sign", "swings"):
             setattr(self, name, carry(getattr(self, name), origin, 0, axis))

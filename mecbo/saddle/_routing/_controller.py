@@ -9,6 +9,7 @@ import numpy as np
 from mecbo._controller import Controller
 from mecbo._records import Alert, Floats, Ints, Json, Observation, Proposal, Suggestion
 from mecbo.saddle._arrays import Saved, carry, named, origins
+from mecbo.saddle._routing._curvature import Curvature
 from mecbo.saddle._routing._ledger import Ledger
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import MAX_LINKS, RoutingProblem
@@ -28,6 +29,7 @@ class Reading(NamedTuple):
     costs: Floats  # (2, E): quadratic and linear
     arrivals: Floats  # (N,)
     limits: Floats  # (E,)
+    estimated: bool  # whether the costs were inferred from a gradient
 
 
 class Newest(Saved):
@@ -52,7 +54,13 @@ class RoutingController(Controller[RoutingProblem]):
         self._survey = Survey(self._network)
         self._newest = Newest(self._network)
         self._ledger = Ledger(self._starting_queues(), self._advance)
-        self._parts: dict[str, Saved] = {"survey": self._survey, "newest": self._newest, "ledger": self._ledger}
+        self._curvature = Curvature(len(problem.links))
+        self._parts: dict[str, Saved] = {
+            "survey": self._survey,
+            "newest": self._newest,
+            "ledger": self._ledger,
+            "curvature": self._curvature,
+        }
 
     @abstractmethod
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
@@ -119,7 +127,8 @@ class RoutingController(Controller[RoutingProblem]):
         flow, inflow = self._flows(observation.decision)
         arrivals = network.by_node(told.get("arrivals", {}))
         if "gradient" in told:
-            costs = self._survey.costs_from_gradient(flow, network.by_link(told["gradient"], np.nan))
+            reach = np.minimum(network.limit, self._survey.work if self._survey.count else arrivals.max() or np.inf)
+            costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
         else:
             costs = network.costs(told["costs"])
         np.copyto(costs, newest.costs, where=np.isnan(costs))
@@ -134,7 +143,7 @@ class RoutingController(Controller[RoutingProblem]):
             newest.slot, newest.flow, newest.costs, newest.unserved = slot, flow, costs, unserved
         limits = network.limits(observation.context)
         self._survey.add(costs, arrivals, limits)
-        self._learn(Reading(slot, flow, costs, arrivals, limits), memo)
+        self._learn(Reading(slot, flow, costs, arrivals, limits, "gradient" in told), memo)
 
     @np.errstate(all="ignore")
     def change(self, problem: RoutingProblem) -> None:
@@ -147,6 +156,7 @@ class RoutingController(Controller[RoutingProblem]):
         newest.costs = carry(newest.costs, links, peer_costs(newest.costs, before, after))
         self._survey.change(after, nodes, links)
         self._ledger.change(nodes, self._starting_queues())
+        self._curvature.change(links)
         self._carry(before, nodes, links)
 
     def save(self) -> Json:

@@ -16,22 +16,18 @@ from mecbo._validation import NonNegative, Positive
 from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, named
 from mecbo.saddle._options import DualOptions
 from mecbo.saddle._routing._controller import Reading
-from mecbo.saddle._routing._multipliers import QueueMultipliers
+from mecbo.saddle._routing._multipliers import GentleMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
 K = dict(eta=0.3, bias=2.0, st=0.7, cap=100)
 
 
-class Odg(QueueMultipliers):
+class Odg(GentleMultipliers):
     """Online dual gradient: minimises the Lagrangian with the last slot's costs, then λ ← [λ + μ·g]⁺."""
 
     options_type = DualOptions
     backlog_slots = 4.0
-
-    def _dual_step(self) -> float:
-        """Flows answer the multipliers at once, so a step much over 1/response makes them swing."""
-        return self.options.dual_step or max(min(super()._dual_step(), K["st"] / self._survey.response), TINY)
 
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
         return self._minimise(self._newest.costs, self._multipliers(queues)), {}
@@ -91,6 +87,7 @@ class LaSdg(Sdg):
 
     options_type = LaSdgOptions
     backlog_slots = 16.0
+    gain = 0.7
 
     def __init__(self, problem: RoutingProblem, options: LaSdgOptions, seed: int) -> None:
         if options.initial_multiplier and not options.learning_step:
@@ -119,8 +116,6 @@ class LaSdg(Sdg):
         unserved = network.inflow(np.minimum(self._minimise(reading.costs, learned * unit), reading.limits))
         unserved += reading.arrivals
         step = (self.options.learning_step or K["eta"] / survey.work) / sqrt(survey.count)
-        if not self.options.learning_step:
-            step = min(step, K["cap"] / survey.response / unit)
         self._learned.multipliers = self._bounded(unit * np.maximum(learned + step * unserved, 0))
         self._learned.multipliers /= unit
 

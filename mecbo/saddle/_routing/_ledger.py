@@ -6,7 +6,7 @@ import numpy as np
 
 from mecbo._controller import PENDING_WINDOW
 from mecbo._records import Floats, Ints, Json
-from mecbo.saddle._arrays import Saved, carry
+from mecbo.saddle._arrays import Saved, carry, finite
 
 # Advances a learner's virtual queues, in place, by one slot's unserved work.
 Advance = Callable[[Floats, Floats, int], None]
@@ -44,9 +44,9 @@ class Ledger(Saved):
         self.settled = np.maximum(self.settled + surprise, 0)
         self.now = self._replay(self.open)
 
-    def lift(self, amounts: Floats) -> None:
-        """Raise the virtual queues, which gives the multipliers a head start."""
-        self.settled = np.vstack([self.settled[:1], self.settled[1:] + amounts])
+    def adjust(self, factor: float, lift: Floats | float = 0.0) -> None:
+        """Scale the virtual queues, and add to them."""
+        self.settled = np.vstack([self.settled[:1], finite(self.settled[1:] * factor + lift)])
         self.now = self._replay(self.open)
 
     def lacks(self, slot: int) -> bool:

@@ -1,12 +1,18 @@
 """The base of the papers' routing learners, whose multipliers are scaled queues."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from mecbo._records import Floats, Json
-from mecbo.saddle._arrays import HUGE, TINY
-from mecbo.saddle._routing._controller import RoutingController
+from mecbo._records import Floats, Ints, Json
+from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
+from mecbo.saddle._routing._controller import Reading, RoutingController
+from mecbo.saddle._routing._network import Network
+from mecbo.saddle._routing._problem import RoutingProblem
+
+_GAIN = 0.7
+_HEAD_START = 1.05
+_SETTLING = 64  # slots
 
 
 class QueueMultipliers(RoutingController):
@@ -42,3 +48,41 @@ class QueueMultipliers(RoutingController):
 
     def status(self) -> Json:
         return super().status() | {"dual_step": self._dual_step()}
+
+
+class _Pace(Saved):
+    def __init__(self, nodes: int) -> None:
+        self.step = 0.0
+        self.head_start = np.zeros(nodes)
+        self.starts = 0
+
+
+class GentleMultipliers(QueueMultipliers):
+    """For the methods that swing unless μ is under 1/response, where response is how flows answer a multiplier.
+
+    So small a μ would take many slots' backlog to raise λ from zero, so by default λ starts at the survey's prices.
+    When a default μ is revised, u is rescaled so that λ stays where it is.
+    """
+
+    def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
+        super().__init__(problem, options, seed)
+        self._parts["pace"] = self._pace = _Pace(len(problem.nodes))
+
+    def _dual_step(self) -> float:
+        return self.options.dual_step or max(min(super()._dual_step(), _GAIN / self._survey.response), TINY)
+
+    def _learn(self, reading: Reading, memo: Json) -> None:
+        if self.options.dual_step or self._survey.count < 4 or not self._survey.reviews:
+            return
+        pace, step = self._pace, self._dual_step()
+        if pace.step and step != pace.step:
+            self._ledger.adjust(pace.step / step)
+        pace.step = step
+        # Prices inferred from gradients start too low, and rise as the flows show their curvature.
+        if pace.starts < (_SETTLING if reading.estimated else 1):
+            prices = np.maximum(_HEAD_START * self._survey.prices, pace.head_start)
+            self._ledger.adjust(1.0, (prices - pace.head_start) / step)
+            pace.head_start, pace.starts = prices, pace.starts + 1
+
+    def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
+        self._pace.head_start = carry(self._pace.head_start, nodes)

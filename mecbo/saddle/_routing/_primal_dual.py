@@ -9,7 +9,7 @@ from mecbo._records import Floats, Ints, Json, Suggestion
 from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
 from mecbo.saddle._options import MospOptions, TaospOptions
 from mecbo.saddle._routing._controller import Reading
-from mecbo.saddle._routing._multipliers import QueueMultipliers
+from mecbo.saddle._routing._multipliers import GentleMultipliers, QueueMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
@@ -81,7 +81,7 @@ class _Squares(Saved):
         self.started = False
 
 
-class Taosp(PrimalDual):
+class Taosp(PrimalDual, GentleMultipliers):
     """The thing-adaptive method: x ← P(x − η·∇L/√H) with H = δ + Σ(∇L)², and λ ← [(1 − μθ)·λ + μ·g]⁺.
 
     Chen, Ling, Shen and Giannakis, "Heterogeneous online learning for 'thing-adaptive' fog computing in IoT", 2018.
@@ -99,21 +99,19 @@ class Taosp(PrimalDual):
         virtual[1] = virtual[0]
         np.maximum(kept * virtual[0] + unserved, 0, out=virtual[0])
 
-    def _dual_step(self) -> float:
-        return self.options.dual_step or max(min(super()._dual_step(), K["st"] / self._survey.response), TINY)
-
     def _earlier_multipliers(self, queues: Floats) -> Floats:
         """Unlike MOSP's, this method's step uses the multipliers from before the slot."""
         return self._bounded(self._dual_step() * queues[2])
 
     def _learn(self, reading: Reading, memo: Json) -> None:
+        super()._learn(reading, memo)
         if (
             not self.options.dual_step
             and not self._squares.started
-            and self._survey.count >= 3
+            and self._survey.count >= 4
             and self._survey.reviews
         ):
-            self._ledger.lift(K["w"] * self._survey.prices / self._dual_step())
+            self._ledger.adjust(1.0, self._survey.prices / self._dual_step())
             self._squares.started = True
         gradient = self._gradient(reading.costs, reading.flow, self._earlier_multipliers(self._ledger.now))
         if self.options.primal_step:

@@ -1,7 +1,7 @@
 """The routing problem: its definition, the shapes of one slot, and their checks."""
 
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 from typing_extensions import TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
@@ -10,7 +10,9 @@ from mecbo._errors import InvalidInput, quote
 from mecbo._problem import Problem
 from mecbo._records import Json, Observation, Suggestion
 from mecbo._validation import Model, Name, NonNegative, Number, Positive, path, require_known, require_unique, strict
-from mecbo.saddle._routing._network import Network
+
+if TYPE_CHECKING:
+    from mecbo.saddle._routing._network import Network
 
 MAX_NODES = 5_000
 MAX_LINKS = 50_000
@@ -66,7 +68,9 @@ class RoutingProblem(Problem):
     feedback_type: ClassVar[Any] = RoutingFeedback
 
     @cached_property
-    def _network(self) -> Network:
+    def _network(self) -> "Network":
+        from mecbo.saddle._routing._network import Network  # SciPy is slow to import, and most commands never need it
+
         return Network(self.nodes, [(link.id, link.source, link.to, link.max) for link in self.links])
 
     @model_validator(mode="after")

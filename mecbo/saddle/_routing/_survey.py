@@ -3,14 +3,13 @@
 import numpy as np
 
 from mecbo._records import Floats, Ints
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
+from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
 from mecbo.saddle._routing._network import Network
 
 _KEPT = 15  # slots of costs behind each median
 _REVIEW_EVERY = 16
 _ARRIVAL_MEMORY = 32
 _SCALE_MEMORY = 8  # reviews
-_SLOPE_MEMORY = 200
 
 
 class Survey(Saved):
@@ -34,8 +33,6 @@ class Survey(Saved):
         self.prices = np.zeros(network.size)
         self.reviews = 0
         self.shortfall = 0.0
-        self.last_point = np.full((2, links), np.nan)
-        self.slope_sums = np.zeros((2, links))
 
     def add(self, costs: Floats, arrivals: Floats, limits: Floats) -> None:
         self.recent_costs[self.count % _KEPT] = costs
@@ -87,32 +84,12 @@ class Survey(Saved):
         steepest = float((linear + 2 * quadratic * network.limit).max())
         self.ceiling = min(4 * network.size * max(steepest, self.price), HUGE)
 
-    def costs_from_gradient(self, flow: Floats, gradient: Floats) -> Floats:
-        """Quadratic costs that have this gradient at this flow.
-
-        The curvature is the slope of past changes of gradient on changes of flow. It leans to the stiff side,
-        which only slows a learner, where too soft a guess would make it swing.
-        """
-        point = np.array([flow, gradient])
-        moved, rose = finite(point - self.last_point)
-        self.last_point = np.where(np.isnan(gradient), self.last_point, point)
-        reach = np.minimum(self._network.limit, self.work)
-        prior = self.price / reach
-        moved = moved / reach
-        bound = 10 * (self.price + np.abs(self.typical_costs[1]) + self.typical_costs[0] * reach)
-        evidence = np.array([moved * np.clip(rose, -bound, bound) / reach, moved**2]) if self.count > 2 else 0.0
-        self.slope_sums = finite(self.slope_sums * (1 - 1 / _SLOPE_MEMORY) + evidence)
-        slope = np.maximum((self.slope_sums[0] + 0.02 * prior) / (self.slope_sums[1] + 0.02), 0.1 * prior)
-        slope = finite(slope) if self.count else np.zeros_like(flow)
-        return np.where(np.isnan(gradient), np.nan, finite(np.array([slope / 2, gradient - slope * flow])))
-
     def change(self, network: Network, nodes: Ints, links: Ints) -> None:
         before, self._network = self._network, network
         self.recent_costs = carry(self.recent_costs, links, peer_costs(self.typical_costs, before, network))
         self.limits = np.minimum(carry(self.limits / before.limit, links, 1.0), 1) * network.limit
         self.arrivals, self.spread = carry(self.arrivals, nodes), carry(self.spread, nodes)
         self.prices = carry(self.prices, nodes)
-        self.last_point, self.slope_sums = carry(self.last_point, links, np.nan), carry(self.slope_sums, links)
         self.review()
 
 
