@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mecbo import InvalidInput, Learner
 from mecbo._state import decode_state, encode_state
@@ -215,16 +216,16 @@ def test_a_stalled_fit_holds_up_no_other_gp(monkeypatch):
 
 def test_the_callers_torch_settings_neither_matter_nor_change():
     def shared():
-        return torch.get_rng_state().tolist(), torch.get_num_threads(), list(warnings.filters)
+        return torch.get_rng_state().tolist(), torch.get_num_threads(), list(warnings.filters), threadpool_info()
 
     expected, threads = decisions(play(Learner(CELL, "tvbo"), CELL, 12)), torch.get_num_threads()
     torch.manual_seed(99)
     torch.set_num_threads(2)
     try:
-        before = shared()
-        with torch.inference_mode():
+        with threadpool_limits(2, "blas"), torch.inference_mode():
+            before = shared()
             assert decisions(play(Learner(CELL, "tvbo"), CELL, 12)) == expected
-        assert shared() == before
+            assert shared() == before
     finally:
         torch.set_num_threads(threads)
 

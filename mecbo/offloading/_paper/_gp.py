@@ -74,6 +74,9 @@ class SlotModel(Model):
 class UpperVarianceBound(UpperConfidenceBound):
     """(23) as it is printed, with the variance in place of the deviation."""
 
+    model: SlotModel
+    beta: Tensor
+
     def forward(self, X: Tensor) -> Tensor:
         posterior = self.model.posterior(X)
         reward = posterior.mean if self.maximize else -posterior.mean

@@ -36,7 +36,7 @@ class MabOptions(Exp3Options):
 class BcoOptions(Exp3Options):
     radius: Annotated[float, Field(ge=1e-4, le=1)] = 0.15
     """The root mean square of a probe's distance from the centre, as a share of each knob's range."""
-    step: Annotated[float, Field(gt=0, le=1)] = 0.015
+    step: Annotated[float, Field(gt=0, le=1)] = 0.01
     """How far a loss of 1 moves the centre, in the same measure."""
 
 

@@ -18,6 +18,7 @@ from mecbo._records import Floats
 from mecbo.offloading._paper._gp import SlotModel, UpperVarianceBound, log_marginal_likelihood, noisy_covariance
 from mecbo.offloading._paper._kernel import TimeVaryingKernel, log_parameter
 from mecbo.offloading._paper._options import BoOptions
+from mecbo.offloading._paper._threads import single_threaded
 
 # Relative progress at which L-BFGS-B stops. Both objectives are of order 1.
 TOLERANCE = 1e-4
@@ -114,11 +115,6 @@ def _minimise(
 
 @contextmanager
 def _repeatable() -> Iterator[None]:
-    """Gives the calling thread gradients and one intra-op thread, so that sums are taken in one order."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.inference_mode(False), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    """The same results whatever the caller's thread counts, and gradients even if the caller turned them off."""
+    with single_threaded(), torch.inference_mode(False), torch.enable_grad():
+        yield

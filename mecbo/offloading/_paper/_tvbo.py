@@ -123,7 +123,8 @@ class Tvbo(TargetBandit):
         bounds = {name: HYPERPARAMETERS[name][1:] for name in self._learned}
         # Two numbers in the key keep this generator apart from every slot's.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(counts["observed"], 1)))
-        starts = rng.uniform(*np.log(list(bounds.values())).T, (self.options.fit_starts, len(bounds)))
+        low, high = np.log(list(bounds.values())).T
+        starts = rng.uniform(low, high, (self.options.fit_starts, len(bounds)))
         starts[0] = np.log([self._hyperparameters[name] for name in bounds])
         try:
             inputs, costs = self._window.inputs(self._cube), standardise(self._window.cost).values

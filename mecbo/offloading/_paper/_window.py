@@ -33,7 +33,7 @@ class Slots(NamedTuple):
     def latest(self, count: int) -> "Slots":
         """By slot, whatever the order in which they came."""
         kept = np.argsort(self.slot, kind="stable")[-count:]
-        return Slots(*(part[kept] for part in self))
+        return Slots._make(part[kept] for part in self)
 
     def carried(self, lineage: Lineage, old: Cube, new: Cube) -> "Slots":
         """The same slots under a changed problem, as if each newcomer had done all along what its peer did."""
