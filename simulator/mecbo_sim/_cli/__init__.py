@@ -8,7 +8,7 @@ import typer
 from mecbo._errors import InvalidInput, MissingExtra
 from mecbo_api import ApiError
 from mecbo_api._errors import CannotStart, Refusal
-from mecbo_sim._cli import _demo, _run, _scenarios
+from mecbo_sim._cli import _bench, _demo, _reproduce, _run, _scenarios
 
 app = typer.Typer(
     help="Simulated networks for mecbo's controllers to learn on.",
@@ -18,6 +18,8 @@ app = typer.Typer(
 )
 app.command()(_demo.demo)
 app.command()(_run.run)
+app.command()(_bench.bench)
+app.command()(_reproduce.reproduce)
 app.command()(_scenarios.scenarios)
 
 
