@@ -2,29 +2,38 @@
 
 import json
 import logging
+import os
+import time
+from contextlib import suppress
 from contextvars import ContextVar
 
+from mecbo._records import Json
 from mecbo_api import _metrics
 from mecbo_api._json import timestamp
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-_FIELDS = ("method", "path", "status", "duration_ms", "deployment", "key_id")
+_calls = logging.getLogger("mecbo_api.http")
+
+
+def log_call(level: int, fields: Json) -> None:
+    """Written directly: through `logging`, this line would take a tenth of a call's time."""
+    if _calls.isEnabledFor(level):
+        with suppress(OSError):
+            os.write(2, f"{_line(level, _calls.name, 'Answered.', fields)}\n".encode())
+
+
+def _line(level: int, logger: str, message: str, fields: Json) -> str:
+    line = {"time": timestamp(time.time()), "level": logging.getLevelName(level).lower(), "logger": logger}
+    more = {"pid": os.getpid(), "message": message, "request_id": request_id.get(), **fields}
+    return json.dumps(line | {name: value for name, value in more.items() if value is not None})
 
 
 class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": timestamp(record.created),
-            "level": record.levelname.lower(),
-            "logger": record.name,
-            "pid": record.process,
-            "message": record.getMessage(),
-            "request_id": request_id.get(),
-            **{name: record.__dict__.get(name) for name in _FIELDS},
-            "exception": self.formatException(record.exc_info) if record.exc_info else None,
-        }
-        return json.dumps({name: value for name, value in line.items() if value is not None})
+        exception = self.formatException(record.exc_info) if record.exc_info else None
+        fields = {"deployment": getattr(record, "deployment", None), "exception": exception}
+        return _line(record.levelno, record.name, record.getMessage(), fields)
 
 
 class _CountWarnings(logging.Handler):

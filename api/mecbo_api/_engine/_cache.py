@@ -84,8 +84,8 @@ class Cache:
     def _wait_for_turn(self, id: str, claim_s: float) -> tuple[int, int] | None:
         """The deployment's number and version, or None after claiming it. Claims only make things fair."""
         give_up = time.monotonic() + _LONGEST_CLAIM_S  # in case the claimant's clock is ahead
-        while head := self._database.first(_queries.HEAD, id=id):
-            number, version, until = head.number, head.version, head.claimed_until
+        while heads := self._database.tuples(_queries.HEAD, id=id):
+            number, version, until = heads[0]
             if until is not None and until > time.time() and time.monotonic() < give_up:
                 time.sleep(0.002)
                 continue

@@ -28,8 +28,9 @@ _SUGGESTION_ID = re.compile(r"(0|[1-9][0-9]{0,15})-([0-9a-f]+)")
 
 def suggest(live: Live, raw_context: object, request_id: str | None, slot: int | None) -> Json:
     row, controller = live.row, live.controller
-    if request_id is not None and (earlier := live.first(_queries.BY_REQUEST, request_id=request_id)):
-        return answer(row["id"], earlier._mapping)
+    if request_id is not None:
+        for earlier in live.database.tuples(_queries.BY_REQUEST, owner=row["number"], request_id=request_id):
+            return answer(row["id"], dict(zip(_queries.BY_REQUEST.selected_columns.keys(), earlier, strict=True)))
     slot = row["next_slot"] if slot is None else slot
     if slot > LAST_SLOT:
         raise InvalidInput("slot", f"the deployment has used its last slot, {LAST_SLOT}")
@@ -43,7 +44,7 @@ def suggest(live: Live, raw_context: object, request_id: str | None, slot: int |
         proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
         new |= {part: None if value is None else dump(value) for part, value in proposal._asdict().items()}
         issued = Issued.from_row(new)
-    except MissingExtra:
+    except (InvalidInput, MissingExtra):
         raise
     except Exception:
         raise _faults.report(row, "decide") from None

@@ -10,7 +10,7 @@ from mecbo._records import Json, Suggestion
 from mecbo._state import encode_state
 from mecbo_api._engine import _faults
 from mecbo_api._json import load
-from mecbo_api._store import _queries, _snapshots
+from mecbo_api._store import _direct, _queries, _snapshots
 from mecbo_api._store._database import Database
 
 # A snapshot is taken when a load would otherwise replay this many records, or for this long.
@@ -64,10 +64,6 @@ class Live:
         text = len(self.definition) + sum(issued.text_size for issued in self.recent.values() if issued)
         return 20_000 + 3 * self.state_size + 10 * text
 
-    @property
-    def snapshot_due(self) -> bool:
-        return self._snapshot_due(self.row)
-
     def _snapshot_due(self, row: Json) -> bool:
         behind = row["records"] - self.snapshot_position
         return behind >= SNAPSHOT_RECORDS or (behind > 0 and self.replay_s >= SNAPSHOT_SECONDS)
@@ -91,10 +87,14 @@ class Live:
         snapshot_due = "records" in changes and self._snapshot_due(row)
         snapshot = self._snapshot(row) if snapshot_due else None
         with self.database.write() as connection:
-            if not connection.execute(_queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
+            if not _direct.run(connection, _queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
                 raise Stale
             for table, rows in inserts.items():
-                connection.execute(_queries.INSERT[table], [{"deployment": number, **each} for each in rows])
+                owned = [{"deployment": number, **each} for each in rows]
+                if len(owned) == 1:
+                    _direct.run(connection, _queries.INSERT[table], owned[0])
+                else:
+                    connection.execute(_queries.INSERT[table], owned)
             if snapshot:
                 row["cut"] = _snapshots.keep(connection, snapshot, row["cut"], retain, next(iter(self.recent), 0))
         self.row, self.dirty = row, False

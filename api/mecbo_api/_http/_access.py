@@ -36,7 +36,7 @@ class Access:
         key = key.strip() if scheme.lower() == b"bearer" else b""
         if self._keyring.is_admin(key):
             return _ADMIN
-        if not self._keyring.is_fresh:
+        if not self._keyring.is_fresh and (key or not self._keyring.required):
             await self._read_keys()
         if not self._keyring.required:
             self._refuse_foreign_pages(headers)

@@ -12,8 +12,6 @@ from mecbo_api import _logs, _metrics
 from mecbo_api._http._access import Access
 from mecbo_api._http._problems import METHODS, problem_response
 
-log = logging.getLogger("mecbo_api.http")
-
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
 _PROBES = ("/healthz", "/readyz", "/metrics")
 
@@ -59,8 +57,7 @@ def _account(scope: Scope, status: int, seconds: float) -> None:
     _metrics.REQUESTS.labels(method, route, status).inc()
     _metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
     level = logging.WARNING if status >= 500 else logging.DEBUG if status == 200 and route in _PROBES else logging.INFO
-    if log.isEnabledFor(level):
-        state = scope["state"]
-        fields = {"method": method, "path": scope["path"][:256], "status": status}
-        fields |= {"deployment": state.get("deployment"), "key_id": getattr(state.get("grant"), "key_id", None)}
-        log.log(level, "Answered.", extra=fields | {"duration_ms": round(seconds * 1000, 2)})
+    state = scope["state"]
+    call = {"method": method, "path": scope["path"][:256], "status": status, "duration_ms": round(seconds * 1000, 2)}
+    who = {"deployment": state.get("deployment"), "key_id": getattr(state.get("grant"), "key_id", None)}
+    _logs.log_call(level, call | who)

@@ -3,17 +3,32 @@
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from sqlalchemy import URL, Connection, Engine, Executable, QueuePool, Row, create_engine, event, exc, make_url, text
+from sqlalchemy import (
+    URL,
+    ClauseElement,
+    Connection,
+    Engine,
+    Executable,
+    QueuePool,
+    Row,
+    create_engine,
+    event,
+    exc,
+    make_url,
+    text,
+)
 
 from mecbo._errors import import_extra
 from mecbo_api import _metrics
 from mecbo_api._errors import CannotStart, Unavailable
+from mecbo_api._store import _direct
 
+T = TypeVar("T")
 log = logging.getLogger("mecbo_api.store")
 
 CONNECTIONS = 10
@@ -65,15 +80,22 @@ class Database:
         self.engine.dispose()
 
     def all(self, query: Executable, **values: Any) -> Sequence[Row[Any]]:
+        return self._fetch(lambda connection: connection.execute(query, values).all())
+
+    def tuples(self, query: ClauseElement, **values: Any) -> list[tuple[Any, ...]]:
+        """As `all`, but quicker, and with no names for the columns."""
+        return self._fetch(lambda connection: _direct.run(connection, query, values).fetchall())
+
+    def _fetch(self, read: Callable[[Connection], T]) -> T:
         with self.connect() as connection:
             try:
-                return connection.execute(query, values).all()
+                return read(connection)
             except exc.DBAPIError as error:
                 if not error.connection_invalidated:
                     raise
         # The pool held a connection from before the database restarted.
         with self.connect() as connection:
-            return connection.execute(query, values).all()
+            return read(connection)
 
     def first(self, query: Executable, **values: Any) -> Row[Any] | None:
         rows = self.all(query, **values)
@@ -118,7 +140,8 @@ class Database:
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
         with self.connect() as connection:
-            connection.exec_driver_sql(begin)
+            connection.begin()
+            _direct.run(connection, begin, {})
             try:
                 yield connection
                 connection.commit()
@@ -159,6 +182,8 @@ def cause(error: BaseException | None) -> str:
 
 def _engine(url: URL | str, **options: Any) -> Engine:
     # Autocommit, so that a lone read costs one round trip. Transactions are begun by name.
+    if str(url).startswith("sqlite"):
+        options["paramstyle"] = "named"
     return create_engine(
         url, isolation_level="AUTOCOMMIT", max_overflow=0, pool_timeout=WAIT_S, hide_parameters=True, **options
     )
