@@ -14,6 +14,10 @@ from mecbo_sim._world import Scenario
 # Each kind of world, as `module:class` of its scenario, imported on first use.
 KINDS = {
     "offloading": "mecbo_sim._offloading._scenario:OffloadingScenario",
+    "fog": "mecbo_sim._saddle._fog:FogScenario",
+    "balancing": "mecbo_sim._saddle._balancing:BalancingScenario",
+    "robots": "mecbo_sim._saddle._robots:RobotsScenario",
+    "chip": "mecbo_sim._saddle._chip:ChipScenario",
 }
 SHIPPED = Path(__file__).with_name("scenarios")
 MAX_FILE_BYTES = 4_000_000

@@ -1,0 +1,116 @@
+"""One seed of a flow network, played in the JSON shapes of the service."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Floats, Json
+from mecbo.saddle._arrays import named
+from mecbo_sim._saddle._account import Account
+from mecbo_sim._saddle._optima import PerSlot, offline
+from mecbo_sim._saddle._routing import Conditions, RoutingScenario
+from mecbo_sim._world import Outcome, World
+
+NEED_PREVIEW = ("la-sdg", "sdg", "heavy-ball")
+_HOPS = 2  # the most links that a fixed rule's work crosses
+
+
+class RoutingWorld(World):
+    now: Conditions
+
+    def __init__(self, scenario: RoutingScenario, seed: int) -> None:
+        self.scenario, self.seed = scenario, seed
+        self.layout = scenario.layout(seed)
+        self.network = self.layout.network
+        self.account = Account(self.network.size)
+        self.slot = -1
+        self._conditions = scenario.conditions(self.layout, seed)
+        self._preview = scenario.preview
+        self._planned: tuple[int, Floats] = (-1, np.empty(0))
+        links = [dict(zip(("id", "from", "to", "max"), link, strict=True)) for link in self.layout.names]
+        self.problem = {"kind": "routing", "nodes": self.network.nodes, "links": links}
+
+    def meet(self, controller: str) -> None:
+        if controller in NEED_PREVIEW and self.layout.worst_link:
+            cause = f"{controller} needs each link's own cost, and a maximum delay has none. Use auto, mosp or taosp"
+            raise InvalidInput("controller", cause)
+        self._preview |= controller in NEED_PREVIEW
+
+    def step(self) -> Json:
+        self.slot, self.now = self.slot + 1, next(self._conditions)
+        context = self._revealed() if self._preview else {}
+        if (lowered := np.flatnonzero(self.now.limits < self.network.limit)).size:
+            context["limits"] = named([self.network.links[link] for link in lowered], self.now.limits[lowered])
+        return context
+
+    def play(self, decision: Json) -> Outcome:
+        network, flow = self.network, self._read(decision)
+        self.account.add(network.inflow(flow) + self.now.arrivals)
+        if self.layout.worst_link:
+            cost, gradient = self._worst_links(flow)
+            arrivals = named(network.nodes, self.now.arrivals)
+            feedback = {"cost": cost, "gradient": named(network.links, gradient), "arrivals": arrivals}
+        else:
+            cost, feedback = float(self.now.link_costs(flow).sum()), {} if self._preview else self._revealed()
+        if self.scenario.report_backlog:
+            feedback["backlog"] = named(network.nodes, self.account.queues)
+        backlog = float(self.account.queues.sum()) / self.layout.load
+        return Outcome(feedback, {"cost": cost, "backlog": backlog, "fit": self.account.fit})
+
+    def rule(self, name: str) -> Json:
+        waiting = self.account.queues + self.now.arrivals
+        if name == "per-slot":
+            flow = self._per_slot.solve(self.now, waiting)
+        elif name == "offline":
+            while self._planned[0] < self.slot:
+                self._planned = next(self._offline)
+            flow = self._planned[1]
+        else:
+            flow = self._pass_on(waiting)
+        return named(self.network.links, np.clip(flow, 0, self.now.limits))
+
+    @cached_property
+    def _per_slot(self) -> PerSlot:
+        return PerSlot(self.layout, self.now)
+
+    @cached_property
+    def _offline(self) -> Iterator[tuple[int, Floats]]:
+        def plans() -> Iterator[Floats]:
+            future = self.scenario.conditions(self.layout, self.seed)
+            while True:
+                yield from offline(self.layout, list(islice(future, self.scenario.offline_slots)))
+
+        return enumerate(plans())
+
+    def _pass_on(self, waiting: Floats) -> Floats:
+        """Each node splits all that it holds over its usual links, in proportion to their limits."""
+        network, room = self.network, self.now.limits * self.layout.usual
+        share = room / np.bincount(network.tail, room)[network.tail]
+        flow = np.zeros_like(room)
+        for _ in range(_HOPS):
+            received = np.bincount(network.head, flow, network.size + 1)[:-1]
+            flow = np.minimum(share * (waiting + received)[network.tail], room)
+        return flow
+
+    def _revealed(self) -> Json:
+        terms = zip(self.network.links, self.now.quadratic.tolist(), self.now.linear.tolist(), strict=True)
+        costs = {link: {"quadratic": quadratic, "linear": linear} for link, quadratic, linear in terms}
+        return {"costs": costs, "arrivals": named(self.network.nodes, self.now.arrivals)}
+
+    def _worst_links(self, flow: Floats) -> tuple[float, Floats]:
+        """The sum of each node's largest delay, and a subgradient that links at a tie share equally."""
+        tail, delays, worst = self.network.tail, self.now.link_costs(flow), np.zeros(self.network.size)
+        np.maximum.at(worst, tail, delays)
+        tied = delays == worst[tail]
+        return float(worst.sum()), self.now.slopes(flow) * tied / np.bincount(tail, tied)[tail]
+
+    def _read(self, decision: Json) -> Floats:
+        """A flow that the slot does not permit is refused, so that nothing wins by cheating."""
+        flow = self.network.by_link(decision, np.nan)
+        if not (permitted := (flow >= 0) & (flow <= self.now.limits)).all():
+            link = self.network.links[permitted.argmin()]
+            raise InvalidInput(f"decision.{link}", f"{quote(decision.get(link))} is not permitted in slot {self.slot}")
+        return flow
