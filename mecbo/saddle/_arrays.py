@@ -34,6 +34,11 @@ def carry(values: Any, origin: Ints, fill: Any = 0, axis: int = -1) -> Any:
     return np.ascontiguousarray(np.moveaxis(result, -1, axis))
 
 
+def totals(places: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values at each place from 0 to `size` − 1."""
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
 def named(names: Sequence[str], values: Floats) -> Json:
     return dict(zip(names, values.tolist(), strict=True))
 

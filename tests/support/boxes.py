@@ -54,7 +54,10 @@ class Box:
         shared = bounds | {"constraints": len(self.constraints[0])}
         if self.edges is None:
             return {"kind": "convex"} | shared
-        graph = {"agents": [f"a{i}" for i in range(len(self.costs))], "edges": [[f"a{i}", f"a{j}"] for i, j in self.edges]}
+        graph = {
+            "agents": [f"a{i}" for i in range(len(self.costs))],
+            "edges": [[f"a{i}", f"a{j}"] for i, j in self.edges],
+        }
         return {"kind": "consensus", "proximity": self.proximity * self.length**2} | graph | shared
 
     def points(self, decision):
@@ -72,7 +75,9 @@ class Box:
                 "gradient": ((gradient + error) * self.money * factor / self.length).tolist(),
                 "constraints": [float(part[0] * self.load) for part in parts],
                 "jacobian": [(part[1] * self.load / self.length).tolist() for part in parts],
-            } | ({"curvature": [(part[2] * self.load / self.length**2).tolist() for part in parts]} if curvature else {})
+            } | (
+                {"curvature": [(part[2] * self.load / self.length**2).tolist() for part in parts]} if curvature else {}
+            )
         return agents["a0"] if self.edges is None else {"agents": agents}
 
     def optimum(self):
@@ -113,7 +118,11 @@ CONVEX = {
     "starts at the cost's minimum": _convex(5, Quadratic(1.0), ball(1, [3, 2])),
     "slack": _convex(5, Quadratic(1.0, [1, -1]), ball(3)),
     "uneven": _convex(
-        3, Quadratic([10, 1, 0.3, 1], [1, 2, 3, -2]), Quadratic([1, 4, 1, 0.2], offset=-2), Quadratic(slope=1.0, offset=-0.2), dimensions=4
+        3,
+        Quadratic([10, 1, 0.3, 1], [1, 2, 3, -2]),
+        Quadratic([1, 4, 1, 0.2], offset=-2),
+        Quadratic(slope=1.0, offset=-0.2),
+        dimensions=4,
     ),
     "corner": Box([0, 0], [5, 5], [Quadratic(1.0, [4, -1])], [[ball(2)]]),
 }
@@ -123,6 +132,8 @@ CONSENSUS = {
     "pair": Box([-5], [5], [Quadratic(1.0, 3), Quadratic(1.0, -1)], [[ball(1.2)], [ball(4)]], [(0, 1)], 0.25),
     "path": Box([-5, -5], [5, 5], _TARGETS, [[ball(1.5)], [ball(4)], [ball(4)], [ball(2)]], _PATH, 0.5),
     "tight ring": Box([-5, -5], [5, 5], _TARGETS, [[ball(2)]] * 4, [*_PATH, (3, 0)], 0.01),
-    "relay with no cost": Box([-5, -5], [5, 5], [_TARGETS[0], Quadratic(), _TARGETS[1]], [[ball(2.5)]] * 3, _PATH[:2], 0.25),
+    "relay with no cost": Box(
+        [-5, -5], [5, 5], [_TARGETS[0], Quadratic(), _TARGETS[1]], [[ball(2.5)]] * 3, _PATH[:2], 0.25
+    ),
     "one informed": Box([-5, -5], [5, 5], [Quadratic(1.0)] * 4, [[ball(1, [3, 2])]] + [[ball(9)]] * 3, _PATH, 0.1),
 }

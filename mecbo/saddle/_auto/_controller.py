@@ -17,11 +17,13 @@ from mecbo.saddle._routing._controller import Reading, RoutingController
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(buffer=2.0, pm=64, rev=1.5)
+_BUFFER = 2.5  # deviations of the arrivals' forecast
+_MEMORY = 64  # slots
+_MUCH_REVISED = 1.5
 
 
 class AutoOptions(Options):
-    delay_cost: Annotated[float, Field(ge=0, le=100)] = 0.05
+    delay_cost: Annotated[float, Field(ge=0, le=100)] = 0.04
     """What a slot of waiting costs, as a share of the usual marginal cost of work. More gives shorter queues."""
     horizon: Annotated[int, Field(ge=1, le=64)] = 8
     """Slots planned ahead. Each plan serves all work by then."""
@@ -75,7 +77,7 @@ class Auto(RoutingController):
         quadratic = np.maximum(stages[:, :links], self._forecaster.recent_low()[:links] / 2)
         linear, arrivals = stages[:, links : 2 * links], np.maximum(stages[:, 2 * links :], 0)
         doubt = np.sqrt(2 * self._experience.shortfall_squares)
-        buffers = K["buffer"] * np.minimum(doubt, arrivals) * sqrt(1 + min(unanswered, 8))
+        buffers = _BUFFER * np.minimum(doubt, arrivals) * sqrt(1 + min(unanswered, 8))
         limits = np.tile(np.clip(self._survey.limits, 0, network.limit), (len(lengths), 1))
         limits[0] = network.limits(context)
         if "costs" in context:
@@ -89,7 +91,7 @@ class Auto(RoutingController):
 
     def _learn(self, reading: Reading, memo: Json) -> None:
         experience, survey = self._experience, self._survey
-        rate = 1 / min(survey.count, K["pm"])
+        rate = 1 / min(survey.count, _MEMORY)
         if survey.count > 2:
             shortfall = np.maximum(self._expected_arrivals([reading.slot])[0] - reading.arrivals, 0)
             experience.shortfall_squares += rate * (shortfall**2 - experience.shortfall_squares)
@@ -100,7 +102,8 @@ class Auto(RoutingController):
             # Costs inferred with a curvature that has since been much revised would only mislead.
             then, now = self._forecaster.latest[: len(reading.flow)], reading.costs[0]
             revised = np.r_[
-                np.tile((now > K["rev"] * then) | (then > K["rev"] * now), 2), np.zeros(len(reading.arrivals), bool)
+                np.tile((now > _MUCH_REVISED * then) | (then > _MUCH_REVISED * now), 2),
+                np.zeros(len(reading.arrivals), bool),
             ]
             forget, taming[revised] = forget | revised, 1
         self._forecaster.add(reading.slot, values * taming, forget)

@@ -12,7 +12,8 @@ from mecbo._records import Floats, Ints, Mask
 from mecbo.saddle._arrays import Saved, carry, finite
 from mecbo.saddle._auto._seasons import find_seasons, seasonal
 
-K = dict(slow=0.04, fast=0.25, ridge=8.0)
+_RATES = 0.04, 0.25  # of the slow and the fast average
+_PRIOR_SLOTS = 8.0
 _MOST_VALUES = 2**18
 _FEWEST_SLOTS = 32
 _FITTED_ON = 320
@@ -25,7 +26,7 @@ _PRIOR = np.array([0.2, 0.0, 0.5]) * 0.9 ** (_LEADS[:, None] - 1)
 def _decays() -> Floats:
     """For the slow and the fast average, the weight that row i gives to value j."""
     age = np.subtract.outer(np.arange(_FITTED_ON), np.arange(_FITTED_ON))
-    weights = np.array([np.tril((1 - K[rate]) ** np.abs(age)) for rate in ("slow", "fast")])
+    weights = np.array([np.tril((1 - rate) ** np.abs(age)) for rate in _RATES])
     return weights / weights.sum(axis=2, keepdims=True)
 
 
@@ -91,7 +92,7 @@ class Forecaster(Saved):
         rest /= np.maximum(np.abs(rest).max(axis=0), 1e-300)
         slow, fast = _decays()[:, : len(rest), : len(rest)] @ rest
         departures = (np.array([rest[1:], rest[:-1], fast[1:]]) - slow[1:]).transpose(2, 0, 1).copy()  # (V, 3, T)
-        ridge = (K["ridge"] * (departures**2).mean(axis=(1, 2)) + 1e-20)[:, None, None]
+        ridge = (_PRIOR_SLOTS * (departures**2).mean(axis=(1, 2)) + 1e-20)[:, None, None]
         for index, lead in enumerate(_LEADS[len(rest) // 2 > _LEADS]):
             causes, effects = departures[:, :, :-lead], (rest[1 + lead :] - slow[1:-lead]).T[:, :, None]
             normal = causes @ causes.transpose(0, 2, 1) + ridge * np.eye(3)

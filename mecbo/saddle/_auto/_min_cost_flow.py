@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from mecbo._records import Floats, Ints
+from mecbo.saddle._arrays import totals
 
 _MOST_ITERATIONS = 60
 _TOLERANCE = 1e-5
@@ -78,7 +79,7 @@ class FlowGraph:
 
     def _inflow(self, flow: Floats) -> Floats:
         size = self._nodes + 1
-        return (np.bincount(self._head, flow, size) - np.bincount(self._tail, flow, size))[:-1]
+        return (totals(self._head, flow, size) - totals(self._tail, flow, size))[:-1]
 
     def _newton(self, solve: Solve, give: Floats, slope: Floats, imbalance: Floats) -> tuple[Floats, Floats]:
         shift = np.zeros(self._nodes + 1)
@@ -88,11 +89,10 @@ class FlowGraph:
     def _factorise(self, weights: Floats) -> Solve | None:
         """None if rounding has made the Laplacian singular, which happens only next to the optimum."""
         nodes, between = self._nodes, -weights[self._inner]
-        degree = np.bincount(self._head, weights, nodes + 1) + np.bincount(self._tail, weights, nodes + 1)
+        degree = totals(self._head, weights, nodes + 1) + totals(self._tail, weights, nodes + 1)
         diagonal = degree[:-1] * _GROUNDING
         if self._band <= _WIDEST_BAND:
-            band = np.bincount(self._band_cells, between, nodes * (self._band + 1)).reshape(nodes, -1)
-            band = band.astype(float, copy=False)  # bincount of nothing gives integers
+            band = totals(self._band_cells, between, nodes * (self._band + 1)).reshape(nodes, -1)
             band[:, 0] = diagonal
             factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
             return None if failed else lambda right: dpbtrs(factor, right, lower=1)[0]

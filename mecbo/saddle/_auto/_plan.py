@@ -16,7 +16,7 @@ from mecbo.saddle._arrays import TINY, finite
 from mecbo.saddle._auto._min_cost_flow import FlowGraph
 from mecbo.saddle._routing._network import Network
 
-K = dict(reward=0.5, quad=0.0)
+_REWARD = 0.5  # with no buffer, arrivals fall short about half of the time
 _DEAREST = 1e7  # times the usual price
 _THRIFT = 1e-3  # of the usual price, so that free links carry little more than they must
 _NARROWEST = 1e-9  # of the usual work
@@ -81,14 +81,14 @@ class Planner:
         waiting = delay_cost * self._waits * per_node
         unfinished = waiting.copy()
         unfinished[-1] += 2 * dearest.sum() + 1
-        reward = K["reward"] * self._waits * per_node
+        reward = _REWARD * self._waits * per_node
         flows, multipliers = self._graph.solve(
             np.hstack(
                 [
                     np.maximum(curvature, _THRIFT / np.maximum(capacity, 1)),
                     0 * per_node,
                     reward / buffers,
-                    K["quad"] * self._waits * per_node,
+                    0 * per_node,
                 ]
             ).ravel(),
             np.hstack([linear, _THRIFT * per_node, waiting - reward, unfinished]).ravel(),

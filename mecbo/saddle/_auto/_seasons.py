@@ -8,7 +8,8 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from mecbo._records import Floats, Ints
 
-K = dict(z=4.5, shrink=1.5)
+_BEYOND_CHANCE = 5.0  # standard deviations
+_SHRINKAGE = 1.5
 _MOST_SEASONS = 3
 _SERIES_SEARCHED = 64
 
@@ -26,12 +27,16 @@ def find_seasons(slots: Ints, values: Floats) -> list[Floats]:
     rest -= rest.mean(axis=0)
     trend = ticks - ticks.mean()
     rest -= np.outer(trend, trend @ rest / (trend @ trend))
+    variance = np.maximum(rest.var(axis=0), 1e-18)
     seasons: list[Floats] = []
     while len(seasons) < _MOST_SEASONS:
         period = _strongest_period(ticks, rest[:, :: -(-rest.shape[1] // _SERIES_SEARCHED)])
         if period is None or period in map(len, seasons):
             break
         season = _shape(slots, rest, period)
+        explained = season.var(axis=0) / variance
+        if explained.mean() < 0.02 and explained.max() < 0.2:
+            break
         rest -= season[slots % period]
         seasons.append(season * scale)
     return seasons
@@ -65,7 +70,7 @@ def _strongest_period(ticks: Ints, values: Floats) -> int | None:
     # Series that move together are less evidence than as many independent ones.
     chance = np.linalg.norm(news.T @ news / len(news)) * np.sqrt(np.bincount(period, pairs[lag]) + 1)
     scores = np.bincount(period, contrast) / chance
-    return int(scores.argmax()) if scores.max() > K["z"] else None
+    return int(scores.argmax()) if scores.max() > _BEYOND_CHANCE else None
 
 
 def _shape(slots: Ints, values: Floats, period: int) -> Floats:
@@ -73,14 +78,14 @@ def _shape(slots: Ints, values: Floats, period: int) -> Floats:
     cycles = (int(slots[-1] - slots[0]) + 1) // period
     start = slots[-1] + 1 - cycles * period
     inside = slots >= start
-    grid, seen = np.zeros((cycles * period, values.shape[1])), np.zeros((cycles * period, 1))
-    grid[slots[inside] - start], seen[slots[inside] - start] = values[inside], 1
-    grid, seen = grid.reshape(cycles, period, -1), seen.reshape(cycles, period, 1)
+    grid, seen = np.zeros((cycles, period, values.shape[1])), np.zeros((cycles, period, 1))
+    places = np.divmod(slots[inside] - start, period)
+    grid[places], seen[places] = values[inside], 1
     mean = grid.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     repeats = max(seen.sum() / period, 1.5)
     harmonics = rfft(mean, axis=0)
     noise = (np.abs(rfft((grid - mean) * seen, axis=1)) ** 2).sum(axis=0) / (repeats * (repeats - 1))
     noise[1:-1] = (noise[:-2] + noise[1:-1] + noise[2:]) / 3
-    harmonics *= np.maximum(1 - K["shrink"] * noise / np.maximum(np.abs(harmonics) ** 2, 1e-300), 0)
+    harmonics *= np.maximum(1 - _SHRINKAGE * noise / np.maximum(np.abs(harmonics) ** 2, 1e-300), 0)
     harmonics[0] = 0
     return np.roll(irfft(harmonics, period, axis=0), start % period, axis=0)

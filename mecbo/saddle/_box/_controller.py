@@ -12,7 +12,9 @@ from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite, origins
 from mecbo.saddle._box._feasibility import Feasibility
 from mecbo.saddle._box._layout import Layout, Sample, norm
 from mecbo.saddle._box._problem import BoxProblem
-from mecbo.saddle._box._steps import CostScale, K, Multipliers
+from mecbo.saddle._box._steps import CostScale, Multipliers
+
+BOX_SHARE = 0.1  # how far the first default step goes
 
 BoxT = TypeVar("BoxT", bound=BoxProblem)
 
@@ -108,9 +110,9 @@ class BoxController(Controller[BoxT]):
         """A share of the box over the root of the summed squared gradients, for each agent or each coordinate."""
         width = self._layout.width
         roots = self._iterate.root_squares * width
-        whole = norm(roots)[:, None] / np.sqrt(max(np.count_nonzero(width), 1))
+        whole = norm(roots)[:, None] / np.sqrt(np.count_nonzero(width) or 1)
         roots = np.hypot(roots, 0.1 * whole) if per_coordinate else whole
-        return finite(K["eta"] * width * (width / np.maximum(roots, 1e-3 * self._scale.value()[:, None])))
+        return finite(BOX_SHARE * width * (width / np.maximum(roots, 1e-3 * self._scale.value()[:, None])))
 
     def _descend(self, slot: Slot, gradient: Floats, steps: Floats | float) -> None:
         move = finite(steps * gradient) / (1 + self._iterate.lag)
@@ -122,7 +124,7 @@ class BoxController(Controller[BoxT]):
         steps = np.broadcast_to(primal_steps, layout.shape)
         # How far the constraints would give way if their gradients were as steep as they lately have been.
         softness = (steps / np.maximum(layout.width, TINY) / np.maximum(layout.width, TINY)).max(axis=1)
-        crowding = np.maximum(layout.around(self._edge.values > 0) + (self._local.values > 0).sum(axis=1), 1)
+        crowding = np.maximum(layout.around(np.sign(self._edge.values)) + (self._local.values > 0).sum(axis=1), 1)
         give = softness * np.sqrt(crowding)
         families = [(self._local, slot.sample.constraints, scale[:, None], give[:, None])]
         if layout.edges:

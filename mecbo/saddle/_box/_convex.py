@@ -6,7 +6,7 @@ import numpy as np
 
 from mecbo._records import Floats, Json, Observation
 from mecbo.saddle._arrays import TINY
-from mecbo.saddle._box._controller import BoxController, Slot
+from mecbo.saddle._box._controller import BOX_SHARE, BoxController, Slot
 from mecbo.saddle._box._layout import Layout, Sample
 from mecbo.saddle._box._problem import ConvexProblem
 from mecbo.saddle._options import MospOptions, TaospOptions
@@ -58,7 +58,7 @@ class Taosp(ConvexController):
         options, gradient = self.options, self._lagrangian_gradient(slot)
         if options.primal_step or options.offset:
             roots = np.hypot(self._iterate.root_squares, sqrt(options.offset) if options.offset else TINY)
-            steps = (options.primal_step or 0.2 * self._layout.width) / roots
+            steps = (options.primal_step or BOX_SHARE * self._layout.width) / roots
         else:
             steps = self._default_primal_steps(per_coordinate=True)
         self._descend(slot, gradient, steps)

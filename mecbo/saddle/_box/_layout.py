@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mecbo._records import Floats, Json, Mask
+from mecbo.saddle._arrays import totals
 from mecbo.saddle._box._problem import BoxProblem
 
 
@@ -51,14 +52,16 @@ class Layout:
 
     def around(self, per_edge: Floats) -> Floats:
         """For each agent, the sum over its edges."""
-        return np.bincount(self.ends.ravel(), np.tile(per_edge, 2), len(self.agents))
+        return totals(self.ends.ravel(), np.tile(per_edge, 2), len(self.agents))
 
     def sample(self, points: Json, measurements: Json, fallback: Floats) -> Sample:
         """Feedback from before a change may lack agents, dimensions or constraints, or have more."""
         agents, dimensions = self.shape
         rows = agents, self.constraints, dimensions
         measured = np.array([name in measurements for name in self.agents])
-        sample = Sample(fallback.copy(), np.zeros(self.shape), np.zeros(rows[:2]), *np.zeros((2, *rows)), measured)
+        sample = Sample(
+            fallback.copy(), np.zeros(self.shape), np.zeros(rows[:2]), np.zeros(rows), np.zeros(rows), measured
+        )
         for i, name in enumerate(self.agents):
             given = points.get(name, {}) | measurements.get(name, {})
             for field in ("x", "gradient", "constraints", "jacobian", "curvature"):

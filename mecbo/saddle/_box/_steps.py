@@ -5,12 +5,14 @@ Gradients are measured per width of the box, so that the unit of each coordinate
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Mask
+from mecbo._records import Floats, Ints, Json, Mask
 from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
 from mecbo.saddle._box._layout import Layout, Sample, norm
 from mecbo.saddle._outliers import Outliers
 
-K = dict(eta=0.1, kappa=0.2, c=0.3, mem=30, own=1.0)
+_MEMORY = 30  # slots
+_DUAL_GAIN = 0.2
+_DUAL_SHARE = 0.3
 _SLOWEST_AT = 10_000  # slots, after which the dual steps shrink no further
 _SWINGS_KEPT = 1_000  # slots
 _HIGHEST = 1e3  # times the multiplier that would balance the cost's gradient
@@ -45,10 +47,10 @@ class CostScale(Saved):
         self._outliers.change(agents)
         self.own, self.shared = carry(self.own, agents), carry(self.shared, agents)
 
-    def save(self) -> dict:
+    def save(self) -> Json:
         return super().save() | {"outliers": self._outliers.save()}
 
-    def load(self, state: dict) -> None:
+    def load(self, state: Json) -> None:
         super().load({name: value for name, value in state.items() if name != "outliers"})
         self._outliers.load(state["outliers"])
 
@@ -71,7 +73,7 @@ class Multipliers(Saved):
         self.count = self.count + measured
         self.swings = self.swings * (1 - 1 / _SWINGS_KEPT) + (self.sign * violation < 0)
         self.sign = np.where(violation == 0, self.sign, np.sign(violation))
-        rate = measured / np.clip(self.count, 1, K["mem"])
+        rate = measured / np.clip(self.count, 1, _MEMORY)
         # A constraint that is met, with no multiplier, says nothing of how fine the steps must be.
         felt = np.where(self.values > 0, np.abs(violation), np.maximum(violation, 0))
         self.size = self.size + rate * (felt - self.size)
@@ -83,10 +85,10 @@ class Multipliers(Saved):
         `response` is how far a unit of multiplier moves the constraint in one primal step. The first step
         also shrinks while the constraint keeps changing sign, as it does when the pair circles the saddle point.
         """
-        reach = self._balance(scale) + K["own"] * self.values
+        reach = self._balance(scale) + self.values
         size = np.maximum(self.size, np.abs(violation) / 5)
-        shrinking = K["c"] * reach / (size * np.sqrt(np.clip(self.count, 1, _SLOWEST_AT)) + TINY)
-        return finite(np.fmin(K["kappa"] / response / (1 + self.swings / 5), shrinking))
+        shrinking = _DUAL_SHARE * reach / (size * np.sqrt(np.clip(self.count, 1, _SLOWEST_AT)) + TINY)
+        return finite(np.fmin(_DUAL_GAIN / response / (1 + self.swings / 5), shrinking))
 
     def ascend(self, change: Floats, scale: Floats | None) -> None:
         """Add `change`, and stay under a ceiling if the cost's `scale` is given."""

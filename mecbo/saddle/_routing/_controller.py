@@ -54,6 +54,7 @@ class RoutingController(Controller[RoutingProblem]):
         self._survey = Survey(self._network)
         self._newest = Newest(self._network)
         self._ledger = Ledger(self._starting_queues(), self._advance)
+        self._last_read: tuple[int, Json, Floats] | None = None
         self._curvature = Curvature(len(problem.links))
         self._parts: dict[str, Saved] = {
             "survey": self._survey,
@@ -108,6 +109,13 @@ class RoutingController(Controller[RoutingProblem]):
             for each, arrivals in zip(unanswered, expected, strict=True)
         }
 
+    def _costs(self, slot: int, costs: Json) -> Floats:
+        """Costs that were read to decide a slot are not read again to learn from it."""
+        read = self._last_read
+        if read is None or read[0] != slot or read[1] is not costs:
+            read = self._last_read = slot, costs, self._network.costs(costs)
+        return read[2]
+
     def _flows(self, decision: Json) -> tuple[Floats, Floats]:
         """A decision's flows and their A·x, to which links that have since been removed still count."""
         network, removed = self._network, self._newest.removed
@@ -130,8 +138,9 @@ class RoutingController(Controller[RoutingProblem]):
             reach = np.minimum(network.limit, self._survey.work if self._survey.count else arrivals.max() or np.inf)
             costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
         else:
-            costs = network.costs(told["costs"])
-        np.copyto(costs, newest.costs, where=np.isnan(costs))
+            costs = self._costs(slot, told["costs"])
+        if np.isnan(costs.sum()):
+            costs = np.where(np.isnan(costs), newest.costs, costs)
         unserved = inflow + arrivals
         if slot > self._ledger.settled_slot:
             measured = network.by_node(told["backlog"], np.nan) if told.get("backlog") else None
@@ -150,7 +159,7 @@ class RoutingController(Controller[RoutingProblem]):
         before, after, newest = self._network, problem._network, self._newest
         removed = newest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
         newest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
-        self.problem, self._network = problem, after
+        self.problem, self._network, self._last_read = problem, after, None
         nodes, links = origins(before.nodes, after.nodes), origins(before.links, after.links)
         newest.flow, newest.unserved = carry(newest.flow, links), carry(newest.unserved, nodes)
         newest.costs = carry(newest.costs, links, peer_costs(newest.costs, before, after))

@@ -5,7 +5,8 @@ import numpy as np
 from mecbo._records import Floats, Ints
 from mecbo.saddle._arrays import Saved, carry, finite
 
-K = dict(prior=0.02, floor=0.1)
+_PRIOR_WEIGHT = 0.02  # as much as one move of a seventh of the usual flow
+_SOFTEST = 0.1  # of the prior
 _MEMORY = 200
 
 
@@ -32,7 +33,7 @@ class Curvature(Saved):
         self.sums = finite(self.sums * (1 - 1 / _MEMORY) + credible * np.array([moved * rose / reach, moved**2]))
         prior = (usual or np.abs(finite(gradient)).mean()) / reach
         slope = finite(
-            np.maximum((self.sums[0] + K["prior"] * prior) / (self.sums[1] + K["prior"]), K["floor"] * prior)
+            np.maximum((self.sums[0] + _PRIOR_WEIGHT * prior) / (self.sums[1] + _PRIOR_WEIGHT), _SOFTEST * prior)
         )
         return np.where(np.isnan(gradient), np.nan, finite(np.array([slope / 2, gradient - slope * flow])))
 

@@ -13,14 +13,15 @@ from pydantic import Field
 from mecbo._errors import InvalidInput
 from mecbo._records import Floats, Ints, Json, Suggestion
 from mecbo._validation import NonNegative, Positive
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, named
+from mecbo.saddle._arrays import HUGE, Saved, carry, named
 from mecbo.saddle._options import DualOptions
 from mecbo.saddle._routing._controller import Reading
 from mecbo.saddle._routing._multipliers import GentleMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(eta=0.3, bias=2.0, st=0.7, cap=100)
+_LEARNING_STEP = 0.3  # in prices per slot's work
+_QUEUE_SLOTS = 1.5
 
 
 class Odg(GentleMultipliers):
@@ -47,7 +48,7 @@ class Sdg(Odg):
                 raise InvalidInput(f"context.{field}", cause)
 
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
-        return self._minimise(self._network.costs(context["costs"]), self._multipliers(queues)), {}
+        return self._minimise(self._costs(slot, context["costs"]), self._multipliers(queues)), {}
 
 
 class HeavyBallOptions(DualOptions):
@@ -107,7 +108,7 @@ class LaSdg(Sdg):
     def _multipliers(self, queues: Floats) -> Floats:
         step, bias = self._dual_step(), self.options.bias
         if bias is None:
-            bias = min(K["bias"] * step * self._survey.total_work / self._network.size, HUGE)
+            bias = min(_QUEUE_SLOTS * step * self._survey.total_work / self._network.size, HUGE)
         return self._bounded(self._learned.multipliers * self._unit() + step * queues[0] - bias)
 
     def _learn(self, reading: Reading, memo: Json) -> None:
@@ -115,7 +116,7 @@ class LaSdg(Sdg):
         learned = self._learned.multipliers
         unserved = network.inflow(np.minimum(self._minimise(reading.costs, learned * unit), reading.limits))
         unserved += reading.arrivals
-        step = (self.options.learning_step or K["eta"] / survey.work) / sqrt(survey.count)
+        step = (self.options.learning_step or _LEARNING_STEP / survey.work) / sqrt(survey.count)
         self._learned.multipliers = self._bounded(unit * np.maximum(learned + step * unserved, 0))
         self._learned.multipliers /= unit
 

@@ -10,7 +10,6 @@ from mecbo.saddle._routing._controller import Reading, RoutingController
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-_GAIN = 0.7
 _HEAD_START = 1.05
 _SETTLING = 64  # slots
 
@@ -64,12 +63,15 @@ class GentleMultipliers(QueueMultipliers):
     When a default μ is revised, u is rescaled so that λ stays where it is.
     """
 
+    gain: ClassVar[float] = 0.6
+    """The default μ times the response."""
+
     def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
         super().__init__(problem, options, seed)
         self._parts["pace"] = self._pace = _Pace(len(problem.nodes))
 
     def _dual_step(self) -> float:
-        return self.options.dual_step or max(min(super()._dual_step(), _GAIN / self._survey.response), TINY)
+        return self.options.dual_step or max(min(super()._dual_step(), self.gain / self._survey.response), TINY)
 
     def _learn(self, reading: Reading, memo: Json) -> None:
         if self.options.dual_step or self._survey.count < 4 or not self._survey.reviews:

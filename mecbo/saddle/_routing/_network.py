@@ -4,15 +4,19 @@ Shapes: N nodes and E links. A is the N×E incidence matrix: −1 where a link l
 A link that serves work has head N, the outside, whose multiplier is zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import repeat
+from struct import Struct
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra, maximum_flow
 
 from mecbo._records import Floats, Json
+from mecbo.saddle._arrays import totals
 
+_UNKNOWN_COST = {"quadratic": np.nan, "linear": np.nan}
 _FLOW_UNITS = 2**29  # SciPy's maximum flow takes 32-bit integers
 
 
@@ -25,6 +29,7 @@ class Network:
         self.node_index = {name: n for n, name in enumerate(self.nodes)}
         self.link_index = {name: e for e, name in enumerate(self.links)}
         self.size = len(nodes)
+        self._row = Struct(f"{len(links)}d")  # packs a list into doubles several times faster than NumPy does
         self.tail = np.array([self.node_index[link[1]] for link in links])
         self.head = np.array([self.size if link[2] is None else self.node_index[link[2]] for link in links])
         self.limit = np.array([link[3] for link in links])
@@ -37,15 +42,20 @@ class Network:
         return np.fromiter(map(values.get, self.nodes, repeat(missing)), float, self.size)
 
     def by_link(self, values: Json, missing: float = 0.0) -> Floats:
-        return np.fromiter(map(values.get, self.links, repeat(missing)), float, len(self.links))
+        return np.frombuffer(self._row.pack(*self._in_order(values, missing)))
 
     def costs(self, costs: Json) -> Floats:
         """Rows of quadratic and linear coefficients, NaN for a link that `costs` does not name."""
-        terms = list(map(costs.get, self.links, repeat({"quadratic": np.nan, "linear": np.nan})))
-        rows = np.empty((2, len(terms)))
-        rows[0] = [term.get("quadratic", 0.0) for term in terms]
-        rows[1] = [term.get("linear", 0.0) for term in terms]
-        return rows
+        terms = self._in_order(costs, _UNKNOWN_COST)
+        quadratic = self._row.pack(*[term.get("quadratic", 0.0) for term in terms])
+        linear = self._row.pack(*[term.get("linear", 0.0) for term in terms])
+        return np.frombuffer(quadratic + linear).reshape(2, -1)
+
+    def _in_order(self, values: Json, missing: object) -> Collection[Any]:
+        # Reading JSON is most of a paper learner's step, and messages nearly always list the links as defined.
+        if list(values) == self.links:
+            return values.values()
+        return [values.get(name, missing) for name in self.links]
 
     def limits(self, context: Json) -> Floats:
         """The links' limits in one slot."""
@@ -54,11 +64,11 @@ class Network:
 
     def inflow(self, flow: Floats) -> Floats:
         """A·x: what the flows bring to each node, less what they take from it."""
-        return np.bincount(self.head, flow, self.size + 1)[:-1] - np.bincount(self.tail, flow, self.size)
+        return totals(self.head, flow, self.size + 1)[:-1] - totals(self.tail, flow, self.size)
 
     def around(self, values: Floats) -> Floats:
         """For each node, the sum over the links that enter or leave it."""
-        return np.bincount(self.head, values, self.size + 1)[:-1] + np.bincount(self.tail, values, self.size)
+        return totals(self.head, values, self.size + 1)[:-1] + totals(self.tail, values, self.size)
 
     def rise(self, multipliers: Floats) -> Floats:
         """Aᵀ·λ: how much dearer work is at each link's head than at its tail."""
@@ -77,7 +87,7 @@ class Network:
     def servable(self, arrivals: Floats, limits: Floats) -> float:
         """How much of these arrivals the links can serve in one slot."""
         total = float(arrivals.sum())
-        if (np.bincount(self.tail, limits * self.serves, self.size) >= arrivals).all():
+        if (totals(self.tail, limits * self.serves, self.size) >= arrivals).all():
             return total
         source, shape = self.size + 1, (self.size + 2, self.size + 2)
         ends = np.r_[self.tail, np.full(self.size, source)], np.r_[self.head, np.arange(self.size)]

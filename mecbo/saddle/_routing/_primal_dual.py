@@ -6,27 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecbo._records import Floats, Ints, Json, Suggestion
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
+from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
 from mecbo.saddle._options import MospOptions, TaospOptions
 from mecbo.saddle._routing._controller import Reading
 from mecbo.saddle._routing._multipliers import GentleMultipliers, QueueMultipliers
 from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
-K = dict(
-    mosp_q=2.0,
-    mosp_c=0.5,
-    mosp_a=3.0,
-    st=1.0,
-    t0=10,
-    pw=1,
-    wild=2.0,
-    ta_eta=0.08,
-    w=1.0,
-    ta_mem=100,
-    ta_floor=0.3,
-    ta_a=3.0,
-)
+_STEEPEST = 2.0  # times the price scale
+_SQUARES_MEMORY = 100
 
 
 class PrimalDual(QueueMultipliers):
@@ -47,8 +35,12 @@ class PrimalDual(QueueMultipliers):
     def _gradient(self, costs: Floats, flow: Floats, multipliers: Floats) -> Floats:
         """∇L. With default steps it is cut off, so that one wild cost does not throw the flows far."""
         gradient = 2 * costs[0] * flow + costs[1] + self._network.rise(multipliers)
-        bound = HUGE if self.options.primal_step else K["wild"] * self._survey.price
+        bound = HUGE if self.options.primal_step else _STEEPEST * self._survey.price
         return np.minimum(np.maximum(gradient, -bound), bound)
+
+    def _stiffness(self, caution: Floats | float) -> Floats:
+        """One over each link's default step: above its cost's curvature, and above the multipliers' push back."""
+        return 3 * self._survey.typical_costs[0] + caution * self._dual_step() * self._network.crowding
 
 
 class Mosp(PrimalDual):
@@ -69,8 +61,7 @@ class Mosp(PrimalDual):
         gradient = self._gradient(self._newest.costs, flow, self._multipliers(queues))
         if self.options.primal_step:
             return self.options.primal_step * gradient
-        coupling = self._dual_step() * self._network.crowding
-        return gradient / (K["mosp_a"] * self._survey.typical_costs[0] + K["mosp_c"] * coupling)
+        return gradient / self._stiffness(0.5)
 
 
 class _Squares(Saved):
@@ -78,7 +69,6 @@ class _Squares(Saved):
 
     def __init__(self, links: int) -> None:
         self.sums = np.zeros(links)
-        self.started = False
 
 
 class Taosp(PrimalDual, GentleMultipliers):
@@ -105,19 +95,11 @@ class Taosp(PrimalDual, GentleMultipliers):
 
     def _learn(self, reading: Reading, memo: Json) -> None:
         super()._learn(reading, memo)
-        if (
-            not self.options.dual_step
-            and not self._squares.started
-            and self._survey.count >= 4
-            and self._survey.reviews
-        ):
-            self._ledger.adjust(1.0, self._survey.prices / self._dual_step())
-            self._squares.started = True
         gradient = self._gradient(reading.costs, reading.flow, self._earlier_multipliers(self._ledger.now))
         if self.options.primal_step:
             self._squares.sums = np.minimum(self._squares.sums + gradient**2, HUGE**2)
         else:
-            rate = 1 / min(self._survey.count, K["ta_mem"])
+            rate = 1 / min(self._survey.count, _SQUARES_MEMORY)
             self._squares.sums = self._squares.sums * (1 - rate) + rate * (gradient / self._survey.price) ** 2
 
     def _move(self, flow: Floats, queues: Floats) -> Floats:
@@ -127,10 +109,9 @@ class Taosp(PrimalDual, GentleMultipliers):
             # The sums hold this gradient already, unless its feedback is still out.
             squares = np.maximum(self._squares.sums, gradient**2)
             return options.primal_step * gradient / np.sqrt((options.offset or TINY**2) + squares)
-        offset = options.offset / survey.price**2 if options.offset else K["ta_floor"] ** 2
-        coupling = self._dual_step() * self._network.crowding
-        stiffness = K["ta_a"] * survey.typical_costs[0] + coupling * np.sqrt(offset + self._squares.sums) / K["ta_eta"]
-        return finite(gradient / stiffness)
+        offset = options.offset / survey.price / survey.price if options.offset else 0.1
+        return gradient / self._stiffness(7 * np.sqrt(offset + self._squares.sums))
 
     def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
+        super()._carry(before, nodes, links)
         self._squares.sums = carry(self._squares.sums, links, np.median(self._squares.sums))

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
-from typing_extensions import TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from mecbo._errors import InvalidInput, quote
 from mecbo._problem import Problem

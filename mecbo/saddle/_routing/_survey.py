@@ -7,9 +7,9 @@ from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
 from mecbo.saddle._routing._network import Network
 
 _KEPT = 15  # slots of costs behind each median
-_REVIEW_EVERY = 16
+_REVIEW_EVERY = 32
 _ARRIVAL_MEMORY = 32
-_SCALE_MEMORY = 8  # reviews
+_SCALE_MEMORY = 5  # reviews
 
 
 class Survey(Saved):
@@ -44,15 +44,19 @@ class Survey(Saved):
             self.spread = self.spread + rate * (np.abs(surprise) - self.spread)
         if limits is not self.limits:
             self.limits = self.limits + rate * (limits - self.limits)
-        if self.count % _REVIEW_EVERY == 0 or self.count <= 4 or self.count == 8 or not self.reviews:
-            self.review()
+        if self.count % _REVIEW_EVERY == 0 or self.count in (1, 2, 3, 4, 8, 16) or not self.reviews:
+            self._check_capacity()
+            self._review()
 
-    def review(self) -> None:
-        network, total = self._network, float(self.arrivals.sum())
-        kept = np.sort(np.abs(self.recent_costs[: max(self.count, 1)]), axis=0)
-        self.typical_costs = quadratic, linear = kept[(len(kept) - 1) // 2].copy()
-        unserved = total - network.servable(self.arrivals, np.maximum(self.limits, 0))
+    def _check_capacity(self) -> None:
+        total = float(self.arrivals.sum())
+        unserved = total - self._network.servable(self.arrivals, np.maximum(self.limits, 0))
         self.shortfall = unserved if unserved > 1e-3 * total else 0.0
+
+    def _review(self) -> None:
+        network, total = self._network, float(self.arrivals.sum())
+        kept = np.sort(np.abs(self.recent_costs[: self.count]), axis=0)
+        self.typical_costs = quadratic, linear = kept[(len(kept) - 1) // 2].copy()
         if total < TINY:
             return
         shares = self.arrivals / total
@@ -64,7 +68,7 @@ class Survey(Saved):
         # Where the cheapest ways out are free, the other links still tell the unit of money.
         floor = 0.1 * float(np.median(marginal[marginal > 0])) if marginal.any() else 0.0
         price = max(float(shares @ prices), floor)
-        self.reviews = self.reviews + 1 if self.count > _REVIEW_EVERY and self.reviews else int(price > 0)
+        self.reviews = self.reviews + 1 if self.count > 16 and self.reviews else int(price > 0)
         rate = 1 / min(max(self.reviews, 1), _SCALE_MEMORY)
         price = price or self.price
         # A linear link has no finite response, so it counts as one that takes on `work` for half the price.
@@ -86,11 +90,13 @@ class Survey(Saved):
 
     def change(self, network: Network, nodes: Ints, links: Ints) -> None:
         before, self._network = self._network, network
-        self.recent_costs = carry(self.recent_costs, links, peer_costs(self.typical_costs, before, network))
+        guesses = peer_costs(self.typical_costs, before, network)
+        self.recent_costs = carry(self.recent_costs, links, guesses)
+        self.typical_costs = carry(self.typical_costs, links, guesses)
         self.limits = np.minimum(carry(self.limits / before.limit, links, 1.0), 1) * network.limit
         self.arrivals, self.spread = carry(self.arrivals, nodes), carry(self.spread, nodes)
         self.prices = carry(self.prices, nodes)
-        self.review()
+        self._check_capacity()
 
 
 def peer_costs(costs: Floats, before: Network, after: Network) -> Floats:
