@@ -24,6 +24,7 @@ class Choices:
     slots: int | None = None
     data: Mapping[str, Path] = field(default_factory=dict)
     """By flag: `sites`, `users`, `traces`, `arrivals` and `prices`."""
+    figures: Sequence[int] = ()
     scenarios: Sequence[str] = ()
     settings: Sequence[str] = ()
     controllers: Sequence[str] = ()

@@ -8,12 +8,18 @@ from mecbo_sim._cli import _studies as shared
 from mecbo_sim._cli._parsing import RESULTS
 from mecbo_sim._reproduce import PAPERS
 
+BO = "time-varying-bo"
+
 
 def reproduce(
     paper: Annotated[list[str] | None, Argument(help=f"Any of {', '.join(PAPERS)}. Default: all.")] = None,
     quick: shared.Quick = False,
+    figure: Annotated[
+        list[int] | None, Option(min=2, max=8, metavar="N", help="Only this figure; may repeat.", rich_help_panel=BO)
+    ] = None,
     controller: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Add an offloading controller to Figures 4 to 8; may repeat.")
+        list[str] | None,
+        Option(metavar="NAME", help="Show this in place of the default controller; may repeat.", rich_help_panel=BO),
     ] = None,
     seeds: shared.Seeds = None,
     seed: shared.FirstSeed = 0,
@@ -32,7 +38,9 @@ def reproduce(
 
     papers = shared.choose(PAPERS, paper, "paper")
     data = {"sites": sites, "users": users, "arrivals": arrivals, "prices": prices}
-    choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots, "controllers": controller or ()}
-    study = shared.new_study(out, jobs, scheduler, fresh, data, **choices)
+    choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots}
+    study = shared.new_study(
+        out, jobs, scheduler, fresh, data, **choices, figures=figure or (), controllers=controller or ()
+    )
     caption = f"Comparisons are on paired seeds, with 95 % intervals. {VERDICTS}"
     shared.conduct(study, "reproduce", papers, ["Paper", "Claim", "Reported"], caption, out)

@@ -42,7 +42,7 @@ class _Clocked(Contender):
         self.seconds.append(time.thread_time() - start)
         return answer
 
-    def observe(self, answer: Any, **feedback: Any) -> None:
+    def observe(self, answer: Any, /, **feedback: Any) -> None:
         start = time.thread_time()
         self._decider.observe(answer, **feedback)
         self.seconds[-1] += time.thread_time() - start

@@ -1,0 +1,31 @@
+"""General-purpose tuners as contenders: each as it comes, and in its best form for a drifting system."""
+
+from functools import partial
+
+from mecbo._errors import import_extra
+from mecbo._records import Json
+from mecbo._validation import parse
+from mecbo_sim._bench._peers._botorch import BotorchLoop
+from mecbo_sim._bench._peers._optuna import OptunaGp, OptunaTpe
+from mecbo_sim._bench._peers._tuner import Form, Search, Tuner
+from mecbo_sim._contenders import Peer
+
+_FOR_DRIFT = {"log_costs": True, "log_knobs": True, "per_device": True}
+PEERS: dict[str, tuple[type[Search], Json]] = {
+    "optuna-tpe": (OptunaTpe, {}),
+    "optuna-tpe-drift": (OptunaTpe, _FOR_DRIFT | {"window": 100, "knob_in_use": True}),
+    "optuna-gp": (OptunaGp, {}),
+    "optuna-gp-drift": (OptunaGp, _FOR_DRIFT | {"window": 100}),
+    "botorch": (BotorchLoop, {}),
+    "botorch-drift": (BotorchLoop, _FOR_DRIFT | {"window": 100}),
+}
+
+
+def peer(name: str, settings: Json) -> Peer:
+    """`settings` hold one of `PEERS` as `kind`, and any changes to its form."""
+    options = dict(settings)
+    search, usual = PEERS[options.pop("kind")]
+    for library in search.libraries:
+        import_extra(library, "peers", f"The peer {name}")
+    form = parse(Form, usual | options, "controller")
+    return Peer(name, partial(Tuner, search, form.model_dump()))

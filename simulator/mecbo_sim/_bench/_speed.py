@@ -1,0 +1,143 @@
+"""Time and memory a slot. What is compared is measured in turns, so that the machine's other work cancels out."""
+
+import gc
+import tracemalloc
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from itertools import islice
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mecbo import Learner
+from mecbo._records import Floats
+from mecbo_api import Client
+from mecbo_api._process import local_server
+from mecbo_sim._bench._traffic import servers
+from mecbo_sim._claims import Measured, ratio
+from mecbo_sim._contenders import Contender, Controller
+from mecbo_sim._loop import Figures, play_slots
+from mecbo_sim._report import Table, format_number
+from mecbo_sim._scenarios import load_scenario
+from mecbo_sim._study import Study
+from mecbo_sim._world import Scenario
+
+DEFAULT = Controller("default")
+# The paper's methods refit every 10 slots, so each block of 10 holds one refit.
+BLOCK = 10
+Rows = dict[str, float]
+
+
+def run(study: Study) -> None:
+    rows: Rows = {}
+    experiments: list[Callable[[Study], Rows]] = [_paper_method, _long_run, _over_http, _many_devices]
+    with threadpool_limits(1), study.sweep.progress("Speed", len(experiments)) as advance:
+        for experiment in experiments:
+            rows |= experiment(study)
+            advance()
+    table = [[name, format_number(value)] for name, value in rows.items()]
+    study.table("figures", Table(["Figure", "Value"], table, "A slot is one suggestion and its observation."))
+
+
+def _paper_method(study: Study) -> Rows:
+    early, late = study.slots(300), study.slots(study.size(500, 2000))
+    with local_server() as server, Client(server.url) as client:
+        tvbo = Controller("tvbo", {"kind": "tvbo"}, client)
+        whole, young, old = _young_and_old(load_scenario("paper-fig4"), tvbo, early, late)
+    where = "tvbo, 2 devices, HTTP"
+    study.target(where, f"Mean time a slot over {late:,} slots, refits included", Measured(whole), "ms", at_most=100)
+    study.target(where, f"Time of slot {late:,} over slot {early:,}", _ratio(old, young), "times", at_most=1.2)
+    return {f"{where}: slot {early:,} (ms)": young.mean(), f"{where}: slot {late:,} (ms)": old.mean()}
+
+
+def _long_run(study: Study) -> Rows:
+    scenario, where = load_scenario("battery"), "default, 5 devices"
+    early, late = study.slots(200), study.slots(study.size(1000, 10_000))
+    whole, young, old = _young_and_old(scenario, DEFAULT, early, late)
+    (small, _), (large, _) = _memory(scenario, early, late)
+    study.target(where, "Mean time a slot, in process", Measured(whole), "ms", at_most=2)
+    study.target(where, f"Time of slot {late:,} over slot {early:,}", _ratio(old, young), "times", at_most=1.2)
+    study.target(where, f"Memory at slot {late:,} over slot {early:,}", Measured(large / small), "times", at_most=1.2)
+    times = {f"{where}: slot {early:,} (ms)": young.mean(), f"{where}: slot {late:,} (ms)": old.mean()}
+    return times | {f"{where}: held at slot {early:,} (kB)": small, f"{where}: held at slot {late:,} (kB)": large}
+
+
+def _over_http(study: Study) -> Rows:
+    with servers() as pair:
+        contest = pair.contest(study, 1)
+    where = "default, 5 devices, HTTP"
+    study.target(where, "Time a slot over empty routes that commit a row each", contest.slowdown(), "times", at_most=3)
+    real, empty = (1e3 * float(np.mean([each.slot_s.mean() for each in rounds])) for rounds in contest)
+    return {f"{where}: slot (ms)": real, "empty routes, HTTP: slot (ms)": empty}
+
+
+def _many_devices(study: Study) -> Rows:
+    few = load_scenario("stadium")
+    # Servers grow with the crowd, so that the problem stays as hard.
+    many = load_scenario("stadium", {"devices.count": 2000, "stations.cpu_hz": 500e9})
+    slots = study.slots(study.size(20, 100))
+    with closing(play_slots(few, DEFAULT, 0)) as first, closing(play_slots(many, DEFAULT, 0)) as second:
+        small, large = _in_turns(first, second, slots)
+        whole = float(np.concatenate([small, _milliseconds(first, study.slots(few.slots) - slots)]).mean())
+    [(_, small_peak)], [(_, large_peak)] = (_memory(each, min(slots, 20)) for each in (few, many))
+    where, growth = "default, stadium", "of 2,000 devices over 200"
+    study.target(where, "Mean time a slot for 200 devices, in process", Measured(whole), "ms", at_most=50)
+    study.target(where, f"Time a slot {growth}", _ratio(large, small), "times", at_most=15)
+    study.target(where, f"Peak memory {growth}", Measured(large_peak / small_peak), "times", at_most=15)
+    return {
+        "default, 200 devices: slot (ms)": small.mean(),
+        "default, 2,000 devices: slot (ms)": large.mean(),
+        "default, 200 devices: peak (kB)": small_peak,
+        "default, 2,000 devices: peak (kB)": large_peak,
+    }
+
+
+def _young_and_old(scenario: Scenario, contender: Contender, early: int, late: int) -> tuple[float, Floats, Floats]:
+    """The mean milliseconds a slot up to `late`, and those of the slots that lead up to `early` and to `late`."""
+    span = min(100, early)
+    with closing(play_slots(scenario, contender, 0)) as first, closing(play_slots(scenario, contender, 0)) as second:
+        _milliseconds(first, early - span)
+        before = _milliseconds(second, late - span)
+        young, old = _in_turns(first, second, span)
+    return float(np.concatenate([before, old]).mean()), young, old
+
+
+def _in_turns(first: Iterator[Figures], second: Iterator[Figures], slots: int) -> Floats:
+    """Milliseconds, as (2, slots)."""
+    return 1e3 * np.array([[next(first)["seconds"], next(second)["seconds"]] for _ in range(slots)]).T
+
+
+def _milliseconds(player: Iterator[Figures], slots: int) -> Floats:
+    return 1e3 * np.array([figures["seconds"] for figures in islice(player, slots)])
+
+
+def _ratio(above: Floats, below: Floats) -> Measured:
+    """From one run, with an interval from its blocks of slots."""
+    starts = np.arange(0, len(above), BLOCK)
+    return ratio(np.add.reduceat(above, starts), np.add.reduceat(below, starts))._replace(runs=1)
+
+
+def _memory(scenario: Scenario, *checkpoints: int) -> list[tuple[float, float]]:
+    """The kilobytes that the default holds after so many slots, and its peak until then.
+
+    A run is recorded and then replayed, so that the simulator's own memory is not counted.
+    """
+    world, tape = scenario.world(0), []
+    learner = Learner(world.problem)
+    for _ in range(max(checkpoints)):
+        answer = learner.suggest(context := world.step())
+        learner.observe(answer, **(feedback := world.play(answer.decision).feedback))
+        tape.append((context, feedback))
+    found = {}
+    tracemalloc.start()
+    try:
+        learner = Learner(world.problem)
+        for slot, (context, feedback) in enumerate(tape, 1):
+            learner.observe(learner.suggest(context), **feedback)
+            if slot in checkpoints:
+                gc.collect()
+                held, peak = tracemalloc.get_traced_memory()
+                found[slot] = held / 1e3, peak / 1e3
+    finally:
+        tracemalloc.stop()
+    return [found[slot] for slot in checkpoints]

@@ -1,0 +1,112 @@
+"""The paper's methods with its parameters, and their regret."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mecbo._records import Floats, Json
+from mecbo_sim._cli._field import name_contenders
+from mecbo_sim._cli._parsing import read_controller_spec
+from mecbo_sim._loop import Run
+from mecbo_sim._report import Line, Table, estimate, format_estimate
+from mecbo_sim._scenarios import load_scenario
+from mecbo_sim._study import Study
+from mecbo_sim._world import Scenario
+
+SLOTS = 200
+REPETITIONS = 100
+PROPOSED = ("tvbo", "contextual-tvbo")
+BASELINES = ("bo", "mab", "bco", "random")
+PAPER_EXP3 = {"horizon": SLOTS, "cost_scale": 1.0}
+Field = Mapping[str, Json | str]
+
+
+class Kernel(NamedTuple):
+    """The hyperparameters that the paper gives for a figure."""
+
+    rho: float
+    contextual_rho: float
+    context_lengthscale: float
+
+
+FIGURE_4 = Kernel(0.048, 0.02, 0.2)
+FIGURE_5 = Kernel(0.011, 0.0045, 0.2)
+FIGURE_6 = Kernel(0.018, 0.006, 0.5)
+
+
+def gp(kind: str, **options: float) -> Json:
+    return {"kind": kind, "window": SLOTS, **PAPER_EXP3, **options}
+
+
+def methods(kernel: Kernel) -> dict[str, Json]:
+    return {
+        "tvbo": gp("tvbo", rho=kernel.rho),
+        "contextual-tvbo": gp(
+            "contextual-tvbo", rho=kernel.contextual_rho, context_lengthscale=kernel.context_lengthscale
+        ),
+        "bo": gp("bo"),
+        "mab": {"kind": "mab", **PAPER_EXP3},
+        "bco": {"kind": "bco", **PAPER_EXP3},
+        "random": {"kind": "random"},
+    }
+
+
+def additions(study: Study, scenario: Scenario) -> Field:
+    """What the paper does not show: the default controller or those asked for, and the fixed rule."""
+    specs = name_contenders(scenario, list(study.choices.controllers), "offloading", check=True)
+    field: dict[str, Json | str] = {}
+    for spec in [*specs, scenario.fixed_rule]:
+        name = f"{spec}, untuned" if spec in PROPOSED + BASELINES else spec
+        field[name] = spec if spec in scenario.rules else read_controller_spec(spec)
+    return field
+
+
+def setting(study: Study, name: str, changes: Json | None = None) -> Scenario:
+    return load_scenario(name, {"slots": study.slots(SLOTS), **(changes or {})})
+
+
+class Regrets:
+    """A field of contenders on one scenario."""
+
+    def __init__(self, study: Study, label: str, scenario: Scenario, field: Field, seeds: range | None = None) -> None:
+        self.study, self.label, self.names = study, label, list(field)
+        self.seeds = seeds or study.seeds(quick=3, full=REPETITIONS)
+        rules = {name: name for name in (scenario.reference, scenario.optimum)}
+        entries = {name: (scenario, given) for name, given in (rules | dict(field)).items()}
+        self._runs = study.sweep.play(entries, self.seeds, label)
+        self._rules, self._informed = scenario.rules, self._runs[scenario.reference]
+        self._least = _series(self._runs[scenario.optimum], "realised_cost")
+
+    def __getitem__(self, name: str) -> Floats:
+        """Average regret after the last slot, for each seed."""
+        return self._each_slot(name).mean(axis=1)
+
+    def least(self, names: list[str] | tuple[str, ...]) -> str:
+        return min(names, key=lambda name: self[name].mean())
+
+    def show(self, title: str) -> None:
+        slots = np.arange(1, self._least.shape[1] + 1)
+        curves = {name: estimate(self._each_slot(name).cumsum(axis=1) / slots) for name in self.names}
+        lines = [Line(name, slots, *curve, name in self._rules) for name, curve in curves.items()]
+        self.study.chart(f"{self.label}: {title}", lines, "Slot", "Average regret (cost per slot)")
+        rows = [[name, format_estimate(self[name]), format_estimate(self._excess(name), 1)] for name in self.names]
+        caption = f"{self.label}: {title}. {slots[-1]} slots on {len(self.seeds)} seeds."
+        headings = ["Method", "Average regret", "Cost above the informed policy (%)"]
+        self.study.table(f"{self.label} summary", Table(headings, rows, caption))
+        by_seed = (
+            (name, *row)
+            for name in self.names
+            for row in zip(self.seeds, self[name], self._each_slot(name, "realised_cost").mean(axis=1), strict=True)
+        )
+        self.study.sheet(f"{self.label} runs", ["method", "seed", "average_regret", "as_it_fell"], by_seed)
+
+    def _each_slot(self, name: str, cost: str = "cost") -> Floats:
+        return _series(self._runs[name], cost) - self._least
+
+    def _excess(self, name: str) -> list[float]:
+        return [run.excess(informed) for run, informed in zip(self._runs[name], self._informed, strict=True)]
+
+
+def _series(runs: list[Run], key: str) -> Floats:
+    return np.array([run.figures[key] for run in runs])
