@@ -14,7 +14,7 @@ from support.flows import bursts, sites
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-@pytest.mark.parametrize("widest_band", [0, 200], ids=["sparse", "banded"])
+@pytest.mark.parametrize("widest_band", [0, 200], ids=["iterative", "banded"])
 @pytest.mark.parametrize("linear_share", [0, 0.5, 1])
 def test_the_flow_solver_agrees_with_cvxpy(monkeypatch, widest_band, linear_share):
     monkeypatch.setattr(_min_cost_flow, "_WIDEST_BAND", widest_band)

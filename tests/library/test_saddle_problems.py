@@ -19,7 +19,7 @@ def refused(message):
 
 
 @pytest.mark.parametrize(
-    ("kind", "cost"), zip(SADDLE_KINDS, [0.4 * 48.2**2 + 0.1 * 47.9**2 + 31 * 47.9, 3.1, 0.4], strict=True)
+    ("kind", "cost"), list(zip(SADDLE_KINDS, [0.4 * 48.2**2 + 0.1 * 47.9**2 + 31 * 47.9, 3.1, 0.4], strict=True))
 )
 def test_the_examples_make_a_round_trip_and_have_a_cost(kind, cost):
     problem = read_problem(kind.examples["problem"])

@@ -10,15 +10,16 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg
 
 from mecbo._records import Floats, Ints
 from mecbo.saddle._arrays import totals
 
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 80
 _TOLERANCE = 1e-5
+_MOST_CG_STEPS = 300
 _WIDEST_BAND = 200
 _GROUNDING = 1 + 1e-12  # keeps the Laplacian definite when weights differ by more than a double resolves
 _SIDES = np.array([[1.0], [-1.0]])  # how a move changes the room below and above a flow
@@ -55,7 +56,7 @@ class FlowGraph:
             flow = room[0]
             imbalance = self._inflow(flow) + supply
             gap = np.vdot(room, duals) / (2 * arcs)
-            if gap < _TOLERANCE and np.abs(imbalance).max() < _TOLERANCE:
+            if gap < _TOLERANCE / 100 or (gap < _TOLERANCE and np.abs(imbalance).max() < 10 * _TOLERANCE):
                 break
             slope = curvature * flow + price + multipliers[self._head] - multipliers[self._tail]
             stiffness = duals / room
@@ -96,10 +97,9 @@ class FlowGraph:
             band[:, 0] = diagonal
             factor, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
             return None if failed else lambda right: dpbtrs(factor, right, lower=1)[0]
+        # A factor of a widely connected graph is dense, while conjugate gradients do best on just such graphs.
         every = np.arange(nodes)
         places = np.r_[self._low, self._high, every], np.r_[self._high, self._low, every]
-        laplacian = csc_array((np.r_[between, between, diagonal], places), shape=(nodes, nodes))
-        try:
-            return splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-        except RuntimeError:
-            return None
+        laplacian = csr_array((np.r_[between, between, diagonal], places), shape=(nodes, nodes))
+        jacobi = diags_array(1 / diagonal)
+        return lambda right: cg(laplacian, right, rtol=1e-7, atol=_TOLERANCE / 10, maxiter=_MOST_CG_STEPS, M=jacobi)[0]

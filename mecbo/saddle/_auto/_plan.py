@@ -17,6 +17,7 @@ from mecbo.saddle._auto._min_cost_flow import FlowGraph
 from mecbo.saddle._routing._network import Network
 
 _REWARD = 0.5  # with no buffer, arrivals fall short about half of the time
+_MANY_NODES = 500  # above which all slots but the first share one stage
 _DEAREST = 1e7  # times the usual price
 _THRIFT = 1e-3  # of the usual price, so that free links carry little more than they must
 _NARROWEST = 1e-9  # of the usual work
@@ -33,17 +34,17 @@ class Outlook(NamedTuple):
     backlog: Floats  # (N,)
 
 
-def stage_lengths(horizon: int) -> list[int]:
+def _stage_lengths(horizon: int, nodes: int) -> list[int]:
     lengths = [1]
     while (planned := sum(lengths)) < horizon:
-        lengths.append(min(planned, horizon - planned))
+        lengths.append(min(planned if nodes <= _MANY_NODES else horizon, horizon - planned))
     return lengths
 
 
 class Planner:
     def __init__(self, network: Network, horizon: int) -> None:
         self._network = network
-        self.lengths = np.array(stage_lengths(horizon))
+        self.lengths = np.array(_stage_lengths(horizon, network.size))
         self._lengths = self.lengths[:, None].astype(float)
         # Work held over between two stages waits from the middle of one to the middle of the next.
         self._waits = (self._lengths + np.r_[self._lengths[1:], self._lengths[-1:]]) / 2
