@@ -15,7 +15,7 @@ class Race:
 
     def __init__(self, scenario: Scenario, contenders: Sequence[Contender], seed: int, pace_s: float = 0) -> None:
         field = {contender.name: contender for contender in contenders}
-        for rule in (scenario.fixed_rule, scenario.reference, scenario.optimum):
+        for rule in (scenario.fixed_rule, scenario.reference, scenario.optimum, *scenario.extra_references):
             field.setdefault(rule, Rule(rule))
         self.seed, self.pace_s = seed, pace_s
         self._stack = ExitStack()

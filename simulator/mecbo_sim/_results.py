@@ -20,6 +20,9 @@ from mecbo_sim._report import (
 )
 from mecbo_sim._world import Metric, Scenario
 
+# With fewer, the 95 % bands are so wide that they hide the lines.
+SEEDS_FOR_BANDS = 5
+
 
 class Results:
     """Runs of equal length, with every contender, the reference and the optimum on the same seeds in one order."""
@@ -30,7 +33,7 @@ class Results:
         for run in runs:
             self.runs.setdefault(run.name, []).append(run)
         self.seeds, self.slots = self.series(scenario.reference, "cost").shape
-        self._references = {scenario.reference, scenario.optimum}
+        self._references = {scenario.reference, scenario.optimum, *scenario.extra_references}
 
     def series(self, name: str, key: str) -> Floats:
         """A figure as (seeds, slots)."""
@@ -81,7 +84,11 @@ class Results:
             unsure = " (within the spread between seeds)" if margin > saved else ""
             margins.append(f"{share:.1f} % less than {name}{unsure}")
         listed = " and ".join(filter(None, [", ".join(margins[:-1]), margins[-1]]))
-        return f"{winner} won: it cost {listed}, exploration included."
+        debt = next((metric for metric in self.scenario.metrics if metric.key == self.scenario.debt_metric), None)
+        if debt is None:
+            return f"{winner} won: it cost {listed}, exploration included."
+        owed = ", ".join(f"{name} {format_number(self._summary(name, debt))}" for name in (winner, *others))
+        return f"{winner} cost least: {listed}. {debt.heading}: {owed}."
 
     def write(self, folder: Path) -> tuple[Path, Path]:
         """Write the CSV file and the page, and return their paths."""
@@ -113,7 +120,9 @@ class Results:
             if metric.key == "cost":
                 rivals = (name for name in self.runs if name not in self._references)
                 regrets = {name: _moving_mean(self.regret(name), self.slots) for name in rivals}
-                page.chart("Average regret so far", line_chart(self._lines(regrets), "Slot", "Regret (cost per slot)"))
+                if regrets:
+                    chart = line_chart(self._lines(regrets), "Slot", "Regret (cost per slot)")
+                    page.chart("Average regret so far", chart)
         page.heading("The rules")
         page.table(
             Table(["Rule", "What it does"], [item for item in scenario.rules.items() if item[0] in self.runs], "", 2)
@@ -132,7 +141,8 @@ class Results:
 
     def _lines(self, curves: dict[str, Floats]) -> list[Line]:
         slots = np.arange(self.slots)
-        return [Line(name, slots, *estimate(curve), name in self._references) for name, curve in curves.items()]
+        lines = [Line(name, slots, *estimate(curve), name in self._references) for name, curve in curves.items()]
+        return lines if self.seeds >= SEEDS_FOR_BANDS else [line._replace(margin=None) for line in lines]
 
 
 def _moving_mean(series: Floats, window: int) -> Floats:

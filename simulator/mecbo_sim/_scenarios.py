@@ -1,5 +1,6 @@
 """Finds and reads scenario files."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -53,11 +54,11 @@ def load_scenario(source: str | Path, settings: Mapping[str, Any] | None = None)
             raise InvalidInput("kind", f"must be one of {', '.join(KINDS)}, not {quote(kind)}")
         return parse(resolve_name(KINDS[kind]), raw)
     except InvalidInput as error:
-        cause = error.cause.replace("an object", "a table")
+        field, cause = _as_written(error.field.removeprefix("body."), raw), error.cause.replace("an object", "a table")
         for key in settings or ():
-            if _within(error.field, key) or _within(key, error.field):
-                raise BadSetting(key, error.field, cause) from None
-        raise InvalidInput(f"{source}: {error.field}", cause) from None
+            if _within(field, key) or _within(key, field):
+                raise BadSetting(key, field, cause) from None
+        raise InvalidInput(f"{source}: {field}", cause) from None
 
 
 def find_scenario(source: str | Path) -> Path:
@@ -73,19 +74,32 @@ def read_toml(path: Path) -> Json:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
-        if len(data) > MAX_FILE_BYTES:
-            raise InvalidInput(str(path), f"is larger than the {MAX_FILE_BYTES:,} bytes that a scenario may take")
-        # Windows editors add a byte-order mark, and PowerShell's redirection writes UTF-16.
-        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        if len(data) <= MAX_FILE_BYTES:
+            # Windows editors add a byte-order mark, and PowerShell's redirection writes UTF-16.
+            return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        cause = f"is larger than the {MAX_FILE_BYTES:,} bytes that a scenario may take"
     except OSError as error:
-        raise InvalidInput(str(path), f"cannot be read: {error.strerror}") from None
+        cause = f"cannot be read: {error.strerror}"
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InvalidInput(str(path), f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+        cause = f"line {line} is not UTF-8 text; save the file as UTF-8"
     except (ValueError, RecursionError) as error:
-        if isinstance(error, InvalidInput):
-            raise
-        raise InvalidInput(str(path), f"is not valid TOML: {error}") from None
+        cause = f"is not valid TOML: {error}"
+    raise InvalidInput(str(path), cause)
+
+
+def _as_written(field: str, value: Any) -> str:
+    """A field's path without the `[0]` that it gains where one value stands for a list."""
+    written = ""
+    for step in re.findall(r"\[\d+\]|\.?[^.[]+|.", field):
+        if not (index := re.fullmatch(r"\[(\d+)\]", step)):
+            value = value.get(step.removeprefix(".")) if isinstance(value, dict) else None
+        elif isinstance(value, list):
+            value = value[int(index[1])]
+        else:
+            continue
+        written += step
+    return written
 
 
 def _within(inner: str, outer: str) -> bool:

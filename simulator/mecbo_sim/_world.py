@@ -91,6 +91,8 @@ class Scenario(Model):
 
     regret_metric: ClassVar[str] = "cost"
     """The metric in which a run is compared with the `optimum` rule."""
+    debt_metric: ClassVar[str | None] = None
+    """The metric, such as backlog, without which cost means nothing: a learner that serves nothing is free."""
 
     @abstractmethod
     def world(self, seed: int) -> World:
@@ -120,6 +122,11 @@ class Scenario(Model):
     @abstractmethod
     def optimum(self) -> str:
         """The rule that regret is measured against."""
+
+    @property
+    def extra_references(self) -> tuple[str, ...]:
+        """More rules that know too much to compete, and are shown in every comparison."""
+        return ()
 
     def notes(self) -> list[str]:
         """What a reader of the results must know, such as that generated data stood in for real files."""

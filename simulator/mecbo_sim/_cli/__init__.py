@@ -28,4 +28,5 @@ def main() -> None:
     try:
         app(prog_name="mecbo-sim")
     except (ApiError, CannotStart, InvalidInput, MissingExtra, OSError, Refusal) as error:
-        sys.exit(f"mecbo-sim: {error}")
+        hint = " Set MECBO_API_KEY." if isinstance(error, ApiError) and error.status == 401 else ""
+        sys.exit(f"mecbo-sim: {error}{hint}")

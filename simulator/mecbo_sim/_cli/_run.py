@@ -105,7 +105,7 @@ def run(
     check_writable(out)
 
     with ExitStack() as stack:
-        service = stack.enter_context(_in_process() if url is None else Client(url))
+        service = stack.enter_context(_open_service(url))
         for line in filter(None, [f"{loaded.name}: {loaded.description}".removesuffix(": "), *loaded.notes()]):
             say(line)
         runs, races = [], stack.enter_context(ExitStack())
@@ -115,8 +115,8 @@ def run(
                 prefix = deployment or f"{slug(loaded.name)}-{uuid.uuid4().hex[:6]}"
                 prefix += f"-seed{each}" if seeds > 1 else ""
                 field = build_field(loaded, specs, service, prefix, keep or deployment is not None)
-                for kept in (one for one in field if isinstance(one, Controller) and (one.keep or forever)):
-                    say(f"Deployment: {kept.deployment}")
+                if url is not None and (ids := [one.deployment for one in field if isinstance(one, Controller)]):
+                    say(f"Deployment: {', '.join(map(str, ids))}")
                 race = races.enter_context(Race(loaded, field, each, pace))
                 for _ in range(loaded.slots):
                     race.step()
@@ -127,7 +127,12 @@ def run(
             go_on(race)
 
 
-def _in_process() -> Any:
-    from mecbo_api._service import Service
+def _open_service(url: str | None) -> Any:
+    if url is None:
+        from mecbo_api._service import Service
 
-    return Service.in_memory()
+        return Service.in_memory()
+    try:
+        return Client(url)
+    except ValueError as error:
+        raise InvalidInput("--url", str(error).removeprefix("url ")) from None

@@ -22,7 +22,12 @@ class Plan(NamedTuple):
     cpu_hz: Floats
 
     def pick(self, index: Any) -> "Plan":
+        """One alternative, or several."""
         return Plan(self.target[index], self.power_w[index], self.cpu_hz[index])
+
+    def copies(self, count: int) -> "Plan":
+        """A batch of alternatives, each equal to this plan until it is changed."""
+        return self.pick(None).pick(np.zeros(count, int))
 
 
 class Physics:

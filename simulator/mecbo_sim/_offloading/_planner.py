@@ -7,6 +7,7 @@ Otherwise it is a local optimum, so a controller could in principle beat it.
 import numpy as np
 
 from mecbo._records import Floats, Ints
+from mecbo_sim._offloading._descent import descend
 from mecbo_sim._offloading._physics import Physics, Plan
 from mecbo_sim._offloading._search import (
     KnobSearch,
@@ -19,7 +20,6 @@ from mecbo_sim._offloading._search import (
 from mecbo_sim._offloading._states import State
 from mecbo_sim._offloading._task import Tasks
 
-MAX_SWEEPS = 20
 FINALISTS = 8
 SWEEPS = 3
 
@@ -47,7 +47,8 @@ class Planner:
             plan = self._share_the_air(state, plans) if self.physics.couples_powers else plans.pick(costs.argmin())
         else:
             starts = [self._textbook(state, exact), self._carried_over(state)]
-            plan = min((self._descend(state, start) for start in starts if start), key=lambda found: found[0])[1]
+            found = (self._descend(state, start) for start in starts if start)
+            plan = min(found, key=lambda each: self._totals(state, each.copies(1))[0])
         self._last = state, plan
         return plan
 
@@ -155,23 +156,6 @@ class Planner:
                 plans.power_w[:, m], totals = self.power.minimise(total, np.full(len(finalists), device), 0)
         return plans.pick(totals.argmin())
 
-    def _descend(self, state: State, plan: Plan) -> tuple[float, Plan]:
-        """Give one device at a time the target and knob that are best for the total, until none gains."""
-        everyone, stations = np.arange(len(state.devices)), state.open.nonzero()[0][1:]
-        best, unchanged = np.inf, 0
-        for turn in range(MAX_SWEEPS * len(everyone)):
-            m = turn % len(everyone)
-            powers, cpus = self.power.grid[:, state.devices[m]], self.cpu.grid[:, state.devices[m]]
-            # Row 0 stays as it is; then come every station at every power, and every local frequency.
-            remote = slice(1, 1 + len(stations) * len(powers))
-            trial = plan.pick(None).pick(np.zeros(remote.stop + len(cpus), int))
-            trial.target[remote, m] = np.repeat(stations, len(powers))
-            trial.power_w[remote, m] = np.tile(powers, len(stations))
-            trial.target[remote.stop :, m], trial.cpu_hz[remote.stop :, m] = 0, cpus
-            totals = self._totals(state, trial)
-            pick = totals.argmin()
-            best, plan = totals[pick], trial.pick(pick)
-            unchanged = 1 if pick else unchanged + 1
-            if unchanged == len(everyone):
-                break
-        return best, plan
+    def _descend(self, state: State, start: Plan) -> Plan:
+        grids = self.power.grid[:, state.devices], self.cpu.grid[:, state.devices]
+        return descend(lambda plans: self._totals(state, plans), start, state.open.nonzero()[0], *grids)

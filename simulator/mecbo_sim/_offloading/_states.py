@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecbo._records import Floats, Ints, Mask
-from mecbo_sim._offloading._radio import draw_fading, mean_gains
+from mecbo_sim._offloading._radio import Gains, draw_fading, mean_gains
 from mecbo_sim._offloading._scenario import OffloadingScenario
 from mecbo_sim._offloading._settings import deal
 from mecbo_sim._world import stream
@@ -33,9 +33,12 @@ class State(NamedTuple):
 
 def states(scenario: OffloadingScenario, seed: int, first_slot: int = 0) -> Iterator[State]:
     """The slots of one seed, without end. A `first_slot` below zero gives a past of the same network."""
+    return _unfold(scenario, seed, first_slot, mean_gains(scenario, stream(seed, "layout")))
+
+
+def _unfold(scenario: OffloadingScenario, seed: int, first_slot: int, gains: Gains) -> Iterator[State]:
     devices, stations = scenario.devices, scenario.stations
     m, n = devices.count, stations.count
-    gains = mean_gains(scenario, stream(seed, "layout"))
     drifts, bursts, fades, absences = (
         stream(seed, f"{purpose} from {first_slot}") for purpose in ("drift", "bursts", "fading", "absences")
     )

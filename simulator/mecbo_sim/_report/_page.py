@@ -24,7 +24,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .35rem .7rem; border-bottom: 1px solid #ddd; text-align: left; vertical-align: bottom; }
 th { border-bottom-color: #222; }
 :is(th, td).number { text-align: right; }
-td.number { white-space: nowrap; }
+td.number, td:first-child { white-space: nowrap; }
 .note { color: #555; font-size: .9rem; }
 """
 DRAW = """
