@@ -9,6 +9,8 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
+from mecbo_api._dashboard import _pages
+from mecbo_api._dashboard import _routes as _dashboard_routes
 from mecbo_api._errors import Unavailable
 from mecbo_api._http import _routes, _transfer_routes
 from mecbo_api._http._access import Access
@@ -23,7 +25,7 @@ from mecbo_api._store._database import Database
 from mecbo_api._store._lifecycle import purge_abandoned
 
 # A router added here is closed by keys, except at the paths that `_access` lists as open.
-ROUTERS = (_routes.router, _transfer_routes.router)
+ROUTERS = (_routes.router, _transfer_routes.router, _pages.router, _dashboard_routes.router)
 
 
 def create_app(database: Database, keyring: Keyring, settings: Settings) -> FastAPI:

@@ -1,0 +1,1 @@
+"""The pages at `/` and `/docs`, and the read-only routes behind them."""
