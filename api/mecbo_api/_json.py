@@ -2,11 +2,11 @@
 
 import json
 import math
-import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
 from pydantic_core import from_json, to_json
 
 from mecbo._errors import InvalidInput
@@ -16,10 +16,7 @@ from mecbo_api._errors import TooLarge
 
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
-
-_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
-_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+MAX_KEYS = 65_536
 
 
 def dump(value: object) -> str:
@@ -63,8 +60,6 @@ def read_object(data: bytes, field: str = "body", max_values: int = MAX_VALUES) 
         raise InvalidInput(field, f"is not UTF-8 text (byte {error.start})") from None
     except json.JSONDecodeError as error:
         raise InvalidInput(field, f"is not JSON ({error.msg}: line {error.lineno}, column {error.colno})") from None
-    except RecursionError:
-        raise _too_deep(field) from None
     if not isinstance(value, dict):
         raise InvalidInput(field, "must be a JSON object")
     return value
@@ -74,25 +69,18 @@ def _check_size(data: bytes, field: str, max_values: int) -> None:
     """Measured on the text, since a few megabytes of `[],` would parse into hundreds."""
     if len(data) < max_values and data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
         return
-    # Each value holds at most a key and a string.
-    bare, strings = _STRING.subn(b"", data, count=2 * max_values + 1)
-    brackets = bare.translate(_AS_BRACKETS, _NOT_BRACKETS)
-    if strings > 2 * max_values or bare.count(b",") + brackets.count(b"[") > max_values:
+    text = np.frombuffer(data.replace(b"\\\\", b"").replace(b'\\"', b""), np.uint8)
+    bare = text[~np.logical_xor.accumulate(text == ord('"'))]  # what is left when strings are taken out
+    opens, closes = (bare == ord("[")) | (bare == ord("{")), (bare == ord("]")) | (bare == ord("}"))
+    if np.count_nonzero(opens) + np.count_nonzero(bare == ord(",")) > max_values:
         raise TooLarge(f"{field}: holds more than {max_values} values.")
-    for _ in range(MAX_DEPTH):
-        innermost_removed = brackets.replace(b"[]", b"")
-        if innermost_removed == brackets:
-            return
-        brackets = innermost_removed
-    if b"[]" in brackets:
-        raise _too_deep(field)
-
-
-def _too_deep(field: str) -> InvalidInput:
-    return InvalidInput(field, f"is nested more than {MAX_DEPTH} levels deep")
+    if np.cumsum(opens.view(np.int8) - closes.view(np.int8), dtype=np.int32).max(initial=0) > MAX_DEPTH:
+        raise InvalidInput(field, f"is nested more than {MAX_DEPTH} levels deep")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Json:
+    if len(pairs) > MAX_KEYS:
+        raise TooLarge(f"body: holds an object of more than {MAX_KEYS} keys.")
     value = dict(pairs)
     if len(value) < len(pairs):
         require_unique((key for key, _ in pairs), "body")

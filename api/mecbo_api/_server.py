@@ -69,6 +69,8 @@ def _open(settings: Settings) -> tuple[Database, Keyring]:
 def _application(settings: Settings, database: Database, keyring: Keyring) -> FastAPI:
     _logs.configure(settings.log_level)
     threadpool_limits(1)
+    # A call gives up the interpreter at every statement. Beside a long fit, each would cost it 5 ms.
+    sys.setswitchinterval(0.001)
     return create_app(database, keyring, settings)
 
 

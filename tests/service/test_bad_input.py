@@ -119,6 +119,7 @@ def test_bodies_past_the_limits(api, call):
     assert_problem(api.post("/suggest", content=b" " * (8 * 2**20 + 1)), 413, "8 MiB")
     assert_problem(api.post("/suggest", content=(b" " * 2**20 for _ in range(9))), 413, "8 MiB")
     assert_problem(api.post("/suggest", content=b'{"context": [' + b"[]," * 2_000_000 + b"[]]}"), 413, "values")
+    assert_problem(api.post("/suggest", json=dict.fromkeys(range(70_000))), 413, "keys")
 
 
 def test_a_declared_length_past_the_limit_is_refused_before_the_body_comes(api, call):

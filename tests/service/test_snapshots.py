@@ -5,8 +5,10 @@ import io
 import pytest
 from sqlalchemy import select
 
-from mecbo_api._engine._live import SNAPSHOT_RECORDS
+from mecbo_api._engine._live import SNAPSHOT_RECORDS, Stale
+from mecbo_api._engine._replay import load_live
 from mecbo_api._errors import Damaged, NotFound
+from mecbo_api._store._queries import DEPLOYMENT
 from mecbo_api._store._snapshots import snapshot_row
 from mecbo_api._store._tables import problems, records, snapshots
 from support.calls import LOG, offloading, play, whole_history
@@ -29,6 +31,15 @@ def test_a_load_replays_only_what_follows_the_snapshot(open_service, db_url, unb
     assert service.database.all(select(snapshots.c.position)) == [(2 * SNAPSHOT_RECORDS,)]
     alter(service, records.update().where(records.c.position <= 2 * SNAPSHOT_RECORDS).values(body="unreadable"))
     assert play(open_service(db_url), "d", 3) == play(unbroken, "d", 3)
+
+
+def test_a_load_that_loses_its_snapshot_to_a_newer_one_starts_again(open_service, sqlite_url):
+    service = open_service(sqlite_url)
+    started(service, slots=2 * SNAPSHOT_RECORDS - 1)
+    row = service.database.first(DEPLOYMENT, id="d")._asdict()
+    play(service, "d", 1)
+    with pytest.raises(Stale):
+        load_live(service.database, row)
 
 
 def unloadable():

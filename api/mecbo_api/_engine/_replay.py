@@ -14,7 +14,7 @@ from mecbo._registry import build_controller, read_problem
 from mecbo._state import decode_state
 from mecbo_api import _metrics
 from mecbo_api._engine import _faults
-from mecbo_api._engine._live import Issued, Live, Stale, read_suggestion
+from mecbo_api._engine._live import SNAPSHOT_RECORDS, Issued, Live, Stale, read_suggestion
 from mecbo_api._errors import Damaged, Refusal
 from mecbo_api._json import load
 from mecbo_api._store import _queries
@@ -98,6 +98,8 @@ def _from_snapshot(database: Database, row: Json) -> Live:
         _metrics.SNAPSHOTS_PASSED_OVER.inc()
         log.warning("A snapshot is damaged or from another release.", extra={"deployment": row["id"]})
         last = snapshot.position - 1
+    if row["records"] >= SNAPSHOT_RECORDS and last == row["records"] and _has_moved_on(database, row):
+        raise Stale  # a newer snapshot has just replaced the one that was due
     if row["cut"]:
         raise _missing(database, row, "snapshot that stands for its dropped history")
     return _untaught(database, row, revision=0, position=0)
@@ -121,9 +123,15 @@ def _untaught(database: Database, row: Json, revision: int, position: int) -> Li
 
 def _missing(database: Database, row: Json, part: str) -> Exception:
     """Rows vanish under a reader when another process deletes or trims the deployment. Otherwise it is damage."""
+    if _has_moved_on(database, row):
+        return Stale()
     if row["id"] is not None:
-        head = database.first(_queries.HEAD, id=row["id"])
-        if head is None or (head.number, head.version) != (row["number"], row["version"]):
-            return Stale()
         log.error("The store has lost a deployment's %s.", part, extra={"deployment": row["id"]})
     return Damaged(part)
+
+
+def _has_moved_on(database: Database, row: Json) -> bool:
+    if row["id"] is None:  # an import, which nobody else can see yet
+        return False
+    head = database.first(_queries.HEAD, id=row["id"])
+    return head is None or (head.number, head.version) != (row["number"], row["version"])

@@ -13,7 +13,8 @@ from mecbo_api._http._access import Access
 from mecbo_api._http._problems import METHODS, problem_response
 
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
-_PROBES = ("/healthz", "/readyz", "/metrics")
+# Polled so often that their successes would drown the log.
+_POLLED = ("/healthz", "/readyz", "/metrics", "/_dashboard/", "/assets/")
 
 
 class Gate:
@@ -56,7 +57,8 @@ def _account(scope: Scope, status: int, seconds: float) -> None:
     route = getattr(scope.get("route"), "path", "other")
     _metrics.REQUESTS.labels(method, route, status).inc()
     _metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
-    level = logging.WARNING if status >= 500 else logging.DEBUG if status == 200 and route in _PROBES else logging.INFO
+    routine = status in (200, 304) and scope["path"].startswith(_POLLED)
+    level = logging.WARNING if status >= 500 else logging.DEBUG if routine else logging.INFO
     state = scope["state"]
     call = {"method": method, "path": scope["path"][:256], "status": status, "duration_ms": round(seconds * 1000, 2)}
     who = {"deployment": state.get("deployment"), "key_id": getattr(state.get("grant"), "key_id", None)}

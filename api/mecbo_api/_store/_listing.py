@@ -17,14 +17,21 @@ _PAGE_TEXT = 8 * 2**20
 _ROWS_AT_ONCE = 25
 
 
-def deployments_page(
-    database: Database, search: str | None, after: str | None, limit: int | None, only: frozenset[str] | None
-) -> Json:
-    size, id = _page_size(limit), deployments.c.id
+def matching(search: str | None, only: frozenset[str] | None) -> list[ColumnElement[bool]]:
+    """The conditions on a listed deployment's id."""
+    id = deployments.c.id
     matches: list[ColumnElement[bool]] = [id.is_not(None) if only is None else id.in_(sorted(only))]
     if words := parse(Search, search or "", "search").strip().lower():
         possible = re.fullmatch("[a-z0-9._:-]+", words)
         matches.append(func.lower(id).contains(words, autoescape=True) if possible else false())
+    return matches
+
+
+def deployments_page(
+    database: Database, search: str | None, after: str | None, limit: int | None, only: frozenset[str] | None
+) -> Json:
+    size, id = _page_size(limit), deployments.c.id
+    matches = matching(search, only)
     later = [id > parse(DeploymentId, after, "after")] if after else []
     rows = database.all(select(deployments).where(*matches, *later).order_by(id).limit(size + 1))
     return {
