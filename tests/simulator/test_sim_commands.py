@@ -169,7 +169,7 @@ def test_the_demo_cleans_up_when_stopped(tmp_path, stop, moment, code):
         shown = read_until(child, moment)
         url = re.match(r"Dashboard: (\S+)", shown)[1]
         if code == 0:
-            assert re.search(r"tvbo won: it cost .*\d % less than all-local", shown)
+            assert re.search(r"(?ms)^tvbo +\d.*^all-local +\d.* won: it cost \d+\.\d % less than", shown)
             wait_until(
                 lambda: (
                     httpx.get(f"{url}deployments/demo-tvbo", trust_env=False, timeout=120).json()["observations"] > 12

@@ -1,20 +1,74 @@
-"""A real Chromium for tests of pages."""
+"""Chromium, and a page that notices console errors and requests that leave the host."""
 
+import os
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from support.server import unavailable
+
+PATIENCE_MS = 90_000
+_QUIET = ("gpu", "quic", "background-networking", "component-update", "sync")
 
 
 @contextmanager
 def chromium():
-    """The system's Chromium, or else Playwright's own."""
+    """The browser in MECBO_TEST_CHROMIUM, else the one on PATH, else Playwright's own."""
+    expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
-        path = shutil.which("chromium") or shutil.which("chromium-browser") or playwright.chromium.executable_path
-        if not Path(path).exists():
-            unavailable("Chromium is not installed; run `playwright install chromium`")
-        with playwright.chromium.launch(executable_path=path, timeout=120_000) as browser:
-            yield browser
+        named = os.environ.get("MECBO_TEST_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+        if not named and not Path(playwright.chromium.executable_path).exists():
+            unavailable("no Chromium: set MECBO_TEST_CHROMIUM, put it on PATH, or run `playwright install chromium`")
+        flags = ["--no-first-run", *(f"--disable-{feature}" for feature in _QUIET)]
+        browser = playwright.chromium.launch(executable_path=named, args=flags)
+        yield browser
+        browser.close()
+
+
+class Tab:
+    """A page on one server. `faults` collects what went wrong in it, and `requests` every address that it asked for."""
+
+    def __init__(self, browser, url, **options):
+        self.url, self.faults, self.requests = url, [], []
+        self.context = browser.new_context(**options)
+        self.context.set_default_timeout(PATIENCE_MS)
+        self.context.route(lambda address: not address.startswith(f"{url}/"), self._refuse)
+        self.page = self.context.new_page()
+        self.page.on("console", lambda message: message.type in ("error", "warning") and self._fail(message.text))
+        self.page.on("pageerror", lambda error: self._fail(error.stack))
+        self.page.on("dialog", lambda dialog: self._fail(f"a dialog opened: {dialog.message}") or dialog.dismiss())
+        self.page.on("request", lambda request: self.requests.append(request.url))
+
+    def _fail(self, fault):
+        self.faults.append(fault)
+
+    def _refuse(self, route):
+        self._fail(f"a request left the host: {route.request.url}")
+        route.abort()
+
+    def open(self, place="/"):
+        """Goes to what follows the `#`, and waits until it is drawn."""
+        self.page.goto(f"{self.url}/#{place}")
+        return self.settled()
+
+    def settled(self):
+        self.page.evaluate("() => new Promise((done) => setTimeout(done))")  # lets `hashchange` fire
+        self.page.wait_for_selector("main[aria-busy=false]")
+        return self.page
+
+    def card(self, title):
+        return self.page.get_by_role("region", name=title, exact=True)
+
+    def traces(self, title):
+        """What a card's charts were drawn from, by the name of the trace or else its type."""
+        charts = self.card(title).locator(".js-plotly-plot")
+        charts.first.wait_for()
+        drawn = charts.evaluate_all("(charts) => charts.flatMap((chart) => chart.data)")
+        return {trace.get("name", trace.get("type")): trace for trace in drawn}
+
+    def check(self, *expected):
+        """Fails on any fault but those that hold one of these texts. A browser logs every 4xx answer as an error."""
+        faults, self.faults = self.faults, []
+        assert [fault for fault in faults if not any(text in fault for text in expected)] == []

@@ -135,4 +135,7 @@ def _open_service(url: str | None) -> Any:
     try:
         return Client(url)
     except ValueError as error:
-        raise InvalidInput("--url", str(error).removeprefix("url ")) from None
+        cause = str(error)
+        raise InvalidInput(
+            "--url" if cause.startswith("url ") else "MECBO_API_KEY", cause.removeprefix("url ")
+        ) from None

@@ -31,7 +31,7 @@ def descend(totals: Callable[[Plan], Floats], plan: Plan, targets: Ints, powers:
             costs = totals(trial)
             best_power[m, stations] = powers[costs[remote].reshape(-1, len(powers)).argmin(axis=1), m]
             best_cpu[m] = cpus[costs[remote.stop :].argmin(), m]
-            plan, moved = trial.pick(costs.argmin()), moved or costs.argmin() > 0
+            plan, moved = trial.pick(costs.argmin()), moved or bool(costs.argmin())
         if not moved and devices <= MAX_SWAPPED_DEVICES:
             first, second = (plan.target[:, None] < plan.target).nonzero()
             trial, rows = plan.copies(1 + len(first)), 1 + np.arange(len(first))
@@ -39,7 +39,7 @@ def descend(totals: Callable[[Plan], Floats], plan: Plan, targets: Ints, powers:
                 trial.target[rows, who] = where
                 trial.power_w[rows, who], trial.cpu_hz[rows, who] = best_power[who, where], best_cpu[who]
             pick = totals(trial).argmin()
-            plan, moved = trial.pick(pick), pick > 0
+            plan, moved = trial.pick(pick), bool(pick)
         if not moved:
             break
     return plan

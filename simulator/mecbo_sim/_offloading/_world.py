@@ -121,6 +121,6 @@ class OffloadingWorld(World):
             return plan, {}
         rebel = self._whims.random(len(plan.target)) < self.scenario.devices.disobey
         whim = self.physics.random_plan(self.state, self._whims)
-        done = Plan(*(np.where(rebel, own, told) for own, told in zip(whim, plan, strict=True)))  # type: ignore[arg-type]
+        done = Plan(*(np.where(rebel, own, told) for own, told in zip(whim, plan, strict=True)))
         actions = zip(self._write(done).items(), rebel, strict=True)
         return done, {name: action for (name, action), disobeyed in actions if disobeyed}
