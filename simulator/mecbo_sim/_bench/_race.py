@@ -71,7 +71,9 @@ def _load(study: Study, source: str, most: int | None = None) -> Scenario:
 def _play(study: Study, scenarios: dict[str, Scenario], specs: Sequence[str], seeds: range) -> dict[str, Results]:
     entries = {}
     for source, scenario in scenarios.items():
-        rules = [scenario.fixed_rule, scenario.reference, *([scenario.optimum] * (scenario.kind != "offloading"))]
+        rules = [scenario.fixed_rule, scenario.reference]
+        if scenario.kind != "offloading":
+            rules += [scenario.optimum, *scenario.extra_references]
         for spec in [*(specs or ["default"]), *rules]:
             contender = _contender(scenario, spec)
             if refusal := _refusal(scenario, contender):
@@ -132,7 +134,7 @@ def _report(study: Study, title: str, races: dict[str, Results]) -> None:
             for source, each in members.items()
         ]
         notes = [f"{source}: {note}" for source, each in members.items() for note in each.scenario.notes()]
-        caption = f"{heading}: cost above the informed policy's in percent, exploration included, on {seeds} seeds."
+        caption = f"{heading}: cost above the informed policy's in percent, exploration included. Seeds: {seeds}."
         study.table(heading, Table(["Scenario", "Cheapest", *names], rows, " ".join([caption, *notes]), 2))
     learners = [name for name in names if all(name not in each.scenario.rules for each in races.values())]
     times = [

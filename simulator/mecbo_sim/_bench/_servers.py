@@ -24,13 +24,7 @@ def scratch_database(postgres: str | None) -> Iterator[str]:
         with tempfile.TemporaryDirectory(prefix="mecbo-bench-") as folder:
             yield f"sqlite:///{folder}/bench.db"
         return
-    try:
-        url = read_url(postgres)
-    except CannotStart:
-        url = None
-    if url is None or url.get_backend_name() != "postgresql":
-        raise InvalidInput("--postgres", "must be postgresql://USER:PASSWORD@HOST/DATABASE")
-    schema = f"mecbo_bench_{uuid.uuid4().hex}"
+    url, schema = read_url(postgres), f"mecbo_bench_{uuid.uuid4().hex}"
     _administer(postgres, f"CREATE SCHEMA {schema}")
     try:
         options = f"{url.query.get('options', '')} -csearch_path={schema}".strip()
@@ -39,12 +33,24 @@ def scratch_database(postgres: str | None) -> Iterator[str]:
         _administer(postgres, f"DROP SCHEMA {schema} CASCADE")
 
 
+def check_postgres(postgres: str) -> None:
+    """Find out before the benchmarks that come first, not after them."""
+    try:
+        is_postgres = read_url(postgres).get_backend_name() == "postgresql"
+    except CannotStart:
+        is_postgres = False
+    if not is_postgres:
+        raise InvalidInput("--postgres", "must be postgresql://USER:PASSWORD@HOST/DATABASE")
+    with scratch_database(postgres):
+        pass
+
+
 def _administer(postgres: str, statement: str) -> None:
     try:
         with closing(Database.at(postgres)) as database, database.connect() as connection:
             connection.exec_driver_sql(statement)
     except Unavailable as error:
-        raise InvalidInput("--postgres", f"{statement} failed: {cause(error.__cause__)}") from None
+        raise InvalidInput("--postgres", f"cannot create or drop a schema: {cause(error.__cause__)}") from None
 
 
 @contextmanager

@@ -78,11 +78,11 @@ class Servers(NamedTuple):
                 client.create(id, workload.problem, seed=seed)
         slots, seconds = study.slots(MAX_SLOTS_A_ROUND), study.size(0.5, 2.0)
         for url in self:
-            asyncio.run(_drive(url, ids, workload, max(deployments, study.slots(50)), STALLED_S / 2))
+            asyncio.run(drive(url, ids, workload, max(deployments, study.slots(50)), STALLED_S / 2))
         contest = Contest([], [])
         for _ in range(study.size(3, 5)):
             for url, rounds in zip(self, contest, strict=True):
-                rounds.append(asyncio.run(_drive(url, ids, workload, slots, seconds)))
+                rounds.append(asyncio.run(drive(url, ids, workload, slots, seconds)))
             # A round may end before every deployment's turn, so the next starts where it left off.
             turn = len(contest.real[-1].slot_s) % deployments
             ids = ids[turn:] + ids[:turn]
@@ -101,7 +101,7 @@ def servers(postgres: str | None = None) -> Iterator[Servers]:
         yield Servers(real.url, empty)
 
 
-async def _drive(url: str, ids: list[str], workload: Workload, slots: int, seconds: float) -> Round:
+async def drive(url: str, ids: list[str], workload: Workload, slots: int, seconds: float) -> Round:
     """Each connection plays its own deployments in turn, without a pause, until the slots or the time run out."""
     address, taken = urlsplit(url), []
     lanes = min(len(ids), MAX_CONNECTIONS)

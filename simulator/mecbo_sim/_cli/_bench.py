@@ -44,6 +44,10 @@ def bench(
 ) -> None:
     """Race the default controller against other tuners, and measure robustness, speed and load against targets."""
     sections = shared.choose(SECTIONS, section, "section")
+    if postgres is not None:
+        from mecbo_sim._bench._servers import check_postgres
+
+        check_postgres(postgres)
     data = {"sites": sites, "users": users, "traces": traces, "arrivals": arrivals, "prices": prices}
     choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots, "postgres": postgres}
     race = {"scenarios": scenario or (), "controllers": controller or (), "settings": set_ or ()}

@@ -26,7 +26,7 @@ def _data(metavar: str, text: str) -> Any:
 Quick = Annotated[bool, Option("--quick", help="Every experiment, on few seeds.")]
 Seeds = Annotated[int | None, Option(min=1, max=100_000, metavar="N", help="Runs of each contender.")]
 FirstSeed = Annotated[int, Option(min=0, max=2**31, metavar="N", help="The first seed.")]
-Slots = Annotated[int | None, Option(min=10, metavar="N", help="Cut every run short, to try a command out.")]
+Slots = Annotated[int | None, Option(min=2, metavar="N", help="Cut every run short, to try a command out.")]
 Out = Annotated[Path, Option(metavar="DIR", help="Where the report goes, and finished runs are kept.")]
 Jobs = Annotated[int, Option(min=0, max=1024, metavar="N", help="Processes; 0 is one a core.", rich_help_panel=SWEEP)]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.", rich_help_panel=SWEEP)]

@@ -5,6 +5,7 @@ import hashlib
 import platform
 import re
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from functools import cache
@@ -19,6 +20,7 @@ OUR_PACKAGES = frozenset({"mecbo", "mecbo_api", "mecbo_sim"})
 LOOKUP_TABLES = frozenset({"mecbo.offloading._kind", "mecbo.saddle._kinds", "mecbo_sim._scenarios"})
 _DOTTED = re.compile(r"([A-Za-z_]\w*(?:\.\w+)+)(?::[\w.]+)?")
 _STARTED = time.time()
+_PARSING = threading.Lock()  # Python 3.11's parser can fail when two threads use it at once
 
 
 class Code(NamedTuple):
@@ -60,7 +62,9 @@ def _read(module: str, file: Path) -> tuple[str, list[str], list[str]]:
     """A module's digest, what it imports, and the strings in it that could name a module."""
     if file.suffix != ".py":
         return hashlib.sha256(file.read_bytes()).hexdigest(), [], []
-    tree, imported, named = ast.parse(file.read_bytes()), [], []
+    with _PARSING:
+        tree = ast.parse(file.read_bytes())
+    imported, named = [], []
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):

@@ -10,14 +10,14 @@ from mecbo_sim._bench._peers._optuna import OptunaGp, OptunaTpe
 from mecbo_sim._bench._peers._tuner import Form, Search, Tuner
 from mecbo_sim._contenders import Peer
 
-_FOR_DRIFT = {"log_costs": True, "log_knobs": True, "per_device": True}
+_FOR_DRIFT = {"window": 50, "log_costs": True, "per_device": True}
 PEERS: dict[str, tuple[type[Search], Json]] = {
     "optuna-tpe": (OptunaTpe, {}),
-    "optuna-tpe-drift": (OptunaTpe, _FOR_DRIFT | {"window": 100, "knob_in_use": True}),
+    "optuna-tpe-drift": (OptunaTpe, _FOR_DRIFT),
     "optuna-gp": (OptunaGp, {}),
-    "optuna-gp-drift": (OptunaGp, _FOR_DRIFT | {"window": 100}),
+    "optuna-gp-drift": (OptunaGp, _FOR_DRIFT | {"log_knobs": True}),
     "botorch": (BotorchLoop, {}),
-    "botorch-drift": (BotorchLoop, _FOR_DRIFT | {"window": 100}),
+    "botorch-drift": (BotorchLoop, _FOR_DRIFT | {"log_knobs": True}),
 }
 
 

@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from mecbo._records import Json
-from mecbo_sim._bench._peers._tuner import Search, knobs
+from mecbo_sim._bench._peers._tuner import Search
 
 # A study cannot drop trials, so a window is a new study from the latest ones, once it is this many over.
 WINDOW_STEP = 10
+KNOBS = ("power_w", "cpu_hz")
 
 
 class _Ticket(NamedTuple):
@@ -32,9 +33,8 @@ class _Optuna(Search):
     def ask(self) -> tuple[Json, Any]:
         trial, decision = self._study.ask(), {}
         for device in self.devices:
-            target = trial.suggest_categorical(f"{device.id} target", self.targets[device.id])
-            action = {"target": target, "power_w": device.power_w.high, "cpu_hz": device.cpu_hz.high}
-            for knob in knobs(target, self.form):
+            action = {"target": trial.suggest_categorical(f"{device.id} target", self.targets[device.id])}
+            for knob in KNOBS:
                 span = getattr(device, knob)
                 action[knob] = trial.suggest_float(f"{device.id} {knob}", span.low, span.high, log=self.form.log_knobs)
             decision[device.id] = action
@@ -47,9 +47,8 @@ class _Optuna(Search):
         if is_running and ticket.decision == decision:
             finished = self._study.tell(ticket.trial, cost)
         else:
-            values = self._parameters(decision)
-            spans = {name: self._distributions[name] for name in values}
-            self._study.add_trial(finished := create_trial(params=values, distributions=spans, value=cost))
+            finished = create_trial(params=self._parameters(decision), distributions=self._distributions, value=cost)
+            self._study.add_trial(finished)
             if is_running:
                 self._study.tell(ticket.trial, state=TrialState.FAIL)
         self._finished.append(finished)
@@ -68,7 +67,7 @@ class _Optuna(Search):
         values = {}
         for name, action in decision.items():
             values[f"{name} target"] = action["target"]
-            for knob in knobs(action["target"], self.form):
+            for knob in KNOBS:
                 span = self._distributions[f"{name} {knob}"]
                 values[f"{name} {knob}"] = min(max(action[knob], span.low), span.high)
         return values
@@ -79,7 +78,8 @@ class _Optuna(Search):
 
         found: Json = {f"{name} target": CategoricalDistribution(targets) for name, targets in self.targets.items()}
         for device in self.devices:
-            for knob, span in (("power_w", device.power_w), ("cpu_hz", device.cpu_hz)):
+            for knob in KNOBS:
+                span = getattr(device, knob)
                 found[f"{device.id} {knob}"] = FloatDistribution(span.low, span.high, log=self.form.log_knobs)
         return found
 

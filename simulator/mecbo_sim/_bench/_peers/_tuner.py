@@ -10,7 +10,7 @@ from pydantic import Field
 from mecbo._errors import InvalidInput
 from mecbo._records import Json
 from mecbo._validation import Model, parse
-from mecbo.offloading._definition import LOCAL, Device
+from mecbo.offloading._definition import Device
 from mecbo.offloading._problem import OffloadingProblem
 
 INITIAL_SLOTS = 10
@@ -24,8 +24,6 @@ class Form(Model):
     log_costs: bool = False
     log_knobs: bool = False
     """Search powers and frequencies on a logarithmic scale."""
-    knob_in_use: bool = False
-    """Ask only for the knob that the target uses. Only TPE can search such a conditional space."""
     per_device: bool = False
     """Run a search for each device, once the devices are seen to report their own costs."""
 
@@ -102,10 +100,3 @@ class Tuner:
         """asinh is the logarithm well above its unit, and goes on through zero and negative costs."""
         self._unit = self._unit or abs(cost) / 1000
         return math.asinh(cost / self._unit) if self._form.log_costs and self._unit else cost
-
-
-def knobs(target: str, form: Form) -> tuple[str, ...]:
-    """Those that are searched for a device on this target."""
-    if not form.knob_in_use:
-        return "power_w", "cpu_hz"
-    return ("cpu_hz",) if target == LOCAL else ("power_w",)

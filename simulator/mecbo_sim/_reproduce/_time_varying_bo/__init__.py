@@ -1,6 +1,6 @@
 """Figures 2 to 8 of Yan, Lu and Giannakis, "Bayesian Optimization for Online Management in Dynamic MEC"."""
 
-from mecbo_sim._reproduce._time_varying_bo import _comparisons, _kernels, _sizes, _tuning
+from mecbo_sim._reproduce._time_varying_bo import _comparisons, _kernels, _setup, _sizes, _tuning
 from mecbo_sim._study import Study
 
 FIGURES = {
@@ -15,6 +15,7 @@ FIGURES = {
 
 
 def run(study: Study) -> None:
+    _setup.check_controllers(study)
     study.text(
         "The paper's methods run with its parameters: every slot kept, the raw cost as EXP3's loss, and the γ of its "
         "Lemma 1. Regret is against the optimum that knows each slot's fading. Each decision is charged its mean "

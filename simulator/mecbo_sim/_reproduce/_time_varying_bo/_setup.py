@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecbo import Learner
 from mecbo._records import Floats, Json
 from mecbo_sim._cli._field import name_contenders
 from mecbo_sim._cli._parsing import read_controller_spec
@@ -60,6 +61,14 @@ def additions(study: Study, scenario: Scenario) -> Field:
         name = f"{spec}, untuned" if spec in PROPOSED + BASELINES else spec
         field[name] = spec if spec in scenario.rules else read_controller_spec(spec)
     return field
+
+
+def check_controllers(study: Study) -> None:
+    """Find a misspelt name or option now, and not after the figures that do not use it."""
+    scenario = setting(study, "paper-fig4")
+    for given in additions(study, scenario).values():
+        if not isinstance(given, str):
+            Learner(scenario.world(0).problem, given)
 
 
 def setting(study: Study, name: str, changes: Json | None = None) -> Scenario:
