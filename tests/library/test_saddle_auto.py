@@ -138,3 +138,19 @@ def test_it_goes_quiet_when_work_stops():
         answer = learner.suggest()
         learner.observe(answer, **(told if slot < 40 else {"costs": told["costs"]}))
     assert answer.decision["up"] < 1 and sum(learner.status()["backlog"].values()) < 1
+
+
+def test_it_balances_links_when_only_the_slowest_one_has_a_gradient():
+    steepness = np.array([0.5, 2.0, 8.0])
+    links = [{"id": name, "from": "a", "to": None, "max": 200} for name in "xyz"]
+    learner, costs, served = Learner({"kind": "routing", "nodes": ["a"], "links": links}), [], 0.0
+    for _ in range(80):
+        answer = learner.suggest()
+        flow = np.array(list(answer.decision.values()))
+        delays = steepness * flow**2
+        gradient = dict(zip("xyz", 2 * steepness * flow * (np.arange(3) == delays.argmax()), strict=True))
+        learner.observe(answer, cost=delays.max(), gradient=gradient, arrivals={"a": 70})
+        costs.append(delays.max())
+        served += flow.sum()
+    assert np.mean(costs[30:]) < 1.25 * 800  # flows of 40, 20 and 10 take equally long
+    assert served > 78 * 70

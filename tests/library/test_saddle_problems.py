@@ -50,7 +50,7 @@ def test_the_cost_is_that_of_the_applied_flows_at_the_contexts_prices():
         (CONVEX, {"lower": [0, 6]}, "problem.lower[1]: must be at most upper (5), not 6"),
         (CONVEX, {"upper": [5]}, "problem.upper: must have one number per dimension (2), not 1"),
         (CONVEX, {"constraints": -1}, "problem.constraints"),
-        (CONVEX, {"lower": [0] * 2000, "upper": [1] * 2000, "constraints": 600}, "at most 1000000 numbers"),
+        (CONVEX, {"lower": [0] * 2000, "upper": [1] * 2000, "constraints": 600}, "at most 150000 numbers"),
         (CONSENSUS, {"agents": ["r1", "r2", "r1"]}, "problem.agents: 'r1' is repeated"),
         (CONSENSUS, {"edges": [["r1", "r9"]]}, "problem.edges[0]: there is no agent 'r9'"),
         (CONSENSUS, {"edges": [["r1", "r1"]]}, "problem.edges[0]: must join two agents"),

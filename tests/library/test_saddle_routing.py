@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mecbo import Learner
+from mecbo._registry import read_problem
 from mecbo.saddle._kinds import ROUTING
 from support.flows import SEES_FIRST, chain, ring, sites
 
@@ -185,3 +186,10 @@ def test_after_a_change_it_does_better_than_a_fresh_learner(controller):
         return abs(sum(each["e6"] + each["e7"] for each in served) - whole.arrivals[:3].sum())
 
     assert missed(changed) < missed(Learner(whole.problem(), controller)) / 2
+
+
+def test_the_way_out_takes_the_best_of_parallel_links_and_passes_free_ones():
+    up, serve = LINE["links"]
+    network = read_problem(LINE | {"links": [up, serve, serve | {"id": "twin"}]})._network
+    assert network.distances(np.array([0.0, 5.0, 3.0])).tolist() == [3, 3]
+    assert network.servable(np.array([150.0, 350.0]), network.limit) == pytest.approx(400)

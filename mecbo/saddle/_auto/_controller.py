@@ -101,10 +101,8 @@ class Auto(RoutingController):
         if reading.estimated:
             # Costs inferred with a curvature that has since been much revised would only mislead.
             then, now = self._forecaster.latest[: len(reading.flow)], reading.costs[0]
-            revised = np.r_[
-                np.tile((now > _MUCH_REVISED * then) | (then > _MUCH_REVISED * now), 2),
-                np.zeros(len(reading.arrivals), bool),
-            ]
+            links = (now > _MUCH_REVISED * then) | (then > _MUCH_REVISED * now)
+            revised = np.r_[links, links, np.zeros(len(reading.arrivals), bool)]
             forget, taming[revised] = forget | revised, 1
         self._forecaster.add(reading.slot, values * taming, forget)
         experience.unseen[:] = False

@@ -14,7 +14,8 @@ MAX_DIMENSIONS = 10_000
 MAX_CONSTRAINTS = 1_000
 MAX_AGENTS = 2_000
 MAX_EDGES = 50_000
-MAX_ENTRIES = 1_000_000
+MAX_DERIVATIVES = 150_000  # so that a slot's feedback fits in one request
+MAX_EDGE_ENTRIES = 1_000_000
 
 Bounds = Annotated[list[Number], Field(min_length=1, max_length=MAX_DIMENSIONS)]
 
@@ -67,8 +68,10 @@ class BoxProblem(Problem):
         for index, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
             if low > high:
                 raise InvalidInput(path("lower", index), f"must be at most upper ({high:g}), not {low:g}")
-        if (entries := agents * len(self.lower) * (self.constraints + 1)) > MAX_ENTRIES:
-            raise InvalidInput("lower", f"a slot's derivatives must hold at most {MAX_ENTRIES} numbers, not {entries}")
+        if (entries := agents * len(self.lower) * (self.constraints + 1)) > MAX_DERIVATIVES:
+            raise InvalidInput(
+                "lower", f"a slot's derivatives must hold at most {MAX_DERIVATIVES} numbers, not {entries}"
+            )
 
     def check_context(self, context: Json) -> None:
         pass
@@ -131,8 +134,8 @@ class ConsensusProblem(BoxProblem):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_box(len(self.agents))
-        if (entries := len(self.edges) * len(self.lower)) > MAX_ENTRIES:
-            raise InvalidInput("edges", f"edges times dimensions must be at most {MAX_ENTRIES}, not {entries}")
+        if (entries := len(self.edges) * len(self.lower)) > MAX_EDGE_ENTRIES:
+            raise InvalidInput("edges", f"edges times dimensions must be at most {MAX_EDGE_ENTRIES}, not {entries}")
         require_unique(self.agents, "agents")
         agents = set(self.agents)
         for index, edge in enumerate(self.edges):

@@ -6,7 +6,8 @@ from mecbo._records import Floats, Ints
 from mecbo.saddle._arrays import Saved, carry, finite
 
 _PRIOR_WEIGHT = 0.02  # as much as one move of a seventh of the usual flow
-_SOFTEST = 0.1  # of the prior
+_SOFTEST = 0.3  # of the prior
+_WILD = 300
 _MEMORY = 200
 
 
@@ -19,6 +20,7 @@ class Curvature(Saved):
     def __init__(self, links: int) -> None:
         self.last = np.full((2, links), np.nan)  # flow and gradient
         self.sums = np.zeros((2, links))
+        self.jumps = np.zeros(links)
 
     def costs(self, flow: Floats, gradient: Floats, reach: Floats) -> Floats:
         """Quadratic and linear coefficients with this gradient at this flow. `reach` is each link's usual flow."""
@@ -28,7 +30,10 @@ class Curvature(Saved):
         # The smaller of two gradients in a row is a size that one wild value cannot touch.
         calm = finite(np.fmin(np.abs(gradient), np.abs(self.last[1])))
         usual = calm[calm > 0].mean() if calm.any() else 0.0
-        credible = np.abs(rose) <= 30 * (calm + usual)
+        # One wild value makes two jumps, up and back. A link that keeps jumping really is that steep.
+        jumped = np.abs(rose) > _WILD * (calm + usual)
+        self.jumps = self.jumps * (1 - 1 / _MEMORY) + jumped
+        credible = ~jumped | (self.jumps > 2)
         self.last = np.where(np.isnan(gradient), self.last, point)
         self.sums = finite(self.sums * (1 - 1 / _MEMORY) + credible * np.array([moved * rose / reach, moved**2]))
         prior = (usual or np.abs(finite(gradient)).mean()) / reach
@@ -39,3 +44,4 @@ class Curvature(Saved):
 
     def change(self, links: Ints) -> None:
         self.last, self.sums = carry(self.last, links, np.nan), carry(self.sums, links)
+        self.jumps = carry(self.jumps, links)

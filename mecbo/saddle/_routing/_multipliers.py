@@ -4,14 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Json
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
+from mecbo._records import Floats, Json
+from mecbo.saddle._arrays import HUGE, TINY, Saved
 from mecbo.saddle._routing._controller import Reading, RoutingController
-from mecbo.saddle._routing._network import Network
 from mecbo.saddle._routing._problem import RoutingProblem
 
 _HEAD_START = 1.05
-_SETTLING = 64  # slots
 
 
 class QueueMultipliers(RoutingController):
@@ -50,10 +48,9 @@ class QueueMultipliers(RoutingController):
 
 
 class _Pace(Saved):
-    def __init__(self, nodes: int) -> None:
+    def __init__(self) -> None:
         self.step = 0.0
-        self.head_start = np.zeros(nodes)
-        self.starts = 0
+        self.from_gradients = False
 
 
 class GentleMultipliers(QueueMultipliers):
@@ -67,24 +64,22 @@ class GentleMultipliers(QueueMultipliers):
     """The default μ times the response."""
 
     def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
+        self._pace = _Pace()
         super().__init__(problem, options, seed)
-        self._parts["pace"] = self._pace = _Pace(len(problem.nodes))
+        self._parts["pace"] = self._pace
 
     def _dual_step(self) -> float:
         return self.options.dual_step or max(min(super()._dual_step(), self.gain / self._survey.response), TINY)
 
     def _learn(self, reading: Reading, memo: Json) -> None:
-        if self.options.dual_step or self._survey.count < 4 or not self._survey.reviews:
+        pace = self._pace
+        pace.from_gradients = reading.estimated
+        # Prices inferred from gradients can be far too high to start from.
+        if self.options.dual_step or reading.estimated or self._survey.count < 4 or not self._survey.reviews:
             return
-        pace, step = self._pace, self._dual_step()
-        if pace.step and step != pace.step:
+        step = self._dual_step()
+        if not pace.step:
+            self._ledger.adjust(1.0, _HEAD_START * self._survey.prices / step)
+        elif step != pace.step:
             self._ledger.adjust(pace.step / step)
         pace.step = step
-        # Prices inferred from gradients start too low, and rise as the flows show their curvature.
-        if pace.starts < (_SETTLING if reading.estimated else 1):
-            prices = np.maximum(_HEAD_START * self._survey.prices, pace.head_start)
-            self._ledger.adjust(1.0, (prices - pace.head_start) / step)
-            pace.head_start, pace.starts = prices, pace.starts + 1
-
-    def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
-        self._pace.head_start = carry(self._pace.head_start, nodes)

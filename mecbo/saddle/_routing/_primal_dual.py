@@ -89,6 +89,10 @@ class Taosp(PrimalDual, GentleMultipliers):
         virtual[1] = virtual[0]
         np.maximum(kept * virtual[0] + unserved, 0, out=virtual[0])
 
+    def _dual_step(self) -> float:
+        """With no head start a gentle μ would build a long queue, so short primal steps must tame the swings."""
+        return QueueMultipliers._dual_step(self) if self._pace.from_gradients else super()._dual_step()
+
     def _earlier_multipliers(self, queues: Floats) -> Floats:
         """Unlike MOSP's, this method's step uses the multipliers from before the slot."""
         return self._bounded(self._dual_step() * queues[2])
@@ -110,8 +114,7 @@ class Taosp(PrimalDual, GentleMultipliers):
             squares = np.maximum(self._squares.sums, gradient**2)
             return options.primal_step * gradient / np.sqrt((options.offset or TINY**2) + squares)
         offset = options.offset / survey.price / survey.price if options.offset else 0.1
-        return gradient / self._stiffness(7 * np.sqrt(offset + self._squares.sums))
+        return gradient / self._stiffness(10 * np.sqrt(offset + self._squares.sums))
 
     def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
-        super()._carry(before, nodes, links)
         self._squares.sums = carry(self._squares.sums, links, np.median(self._squares.sums))
