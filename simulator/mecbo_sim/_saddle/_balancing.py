@@ -43,7 +43,6 @@ class Data(Model):
 
     arrivals: File | None = None
     prices: File | None = None
-    slot_s: Annotated[float, Field(ge=1e-3, le=1e9)] = 3600.0
 
 
 class BalancingScenario(RoutingScenario):
@@ -51,6 +50,8 @@ class BalancingScenario(RoutingScenario):
     period: Period = 24.0
     time_zones: bool = False
     """Give each front end and centre its own phase of the cycle."""
+    slot_s: Annotated[float, Field(ge=1e-3, le=1e9)] = 3600.0
+    """How much of a recording one slot covers."""
     front_ends: FrontEnds = FrontEnds()
     links: Links = Links()
     centres: Centres = Centres()
@@ -111,12 +112,12 @@ class BalancingScenario(RoutingScenario):
     @cached_property
     def _demand(self) -> list[Recording]:
         data = self.data
-        return read_demand(data.arrivals, data.slot_s, self.front_ends.count) if data.arrivals else []
+        return read_demand(data.arrivals, self.slot_s, self.front_ends.count) if data.arrivals else []
 
     @cached_property
     def _prices(self) -> list[Recording]:
         data = self.data
-        return read_prices(data.prices, data.slot_s, self.centres.count) if data.prices else []
+        return read_prices(data.prices, self.slot_s, self.centres.count) if data.prices else []
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -64,7 +64,7 @@ def _by_slot(file: Path, times: Floats, values: Floats, slot_s: float) -> Record
         raise InvalidInput(str(file), f"holds {values[np.abs(values).argmax()]:g}, which is beyond ±{LARGEST:g}")
     numbers = times // slot_s
     if not 2 <= (span := numbers[-1] - numbers[0] + 1) <= MAX_SLOTS:
-        cause = f"must cover from 2 to {MAX_SLOTS} slots of {slot_s:g} s, not {span:.0f}; data.slot_s sets their length"
+        cause = f"must cover from 2 to {MAX_SLOTS} slots of {slot_s:g} s, not {span:.0f}; slot_s sets their length"
         raise InvalidInput(str(file), cause)
     filled, slot, counts = np.unique(numbers - numbers[0], return_inverse=True, return_counts=True)
     series = np.interp(np.arange(span), filled, np.bincount(slot, values) / counts)

@@ -16,7 +16,7 @@ Metres = Annotated[float, Field(ge=0, le=1e6)]
 class Robots(Model):
     count: Annotated[int, Field(ge=1, le=200)] = 20  # N
     neighbours: Annotated[int, Field(ge=0, le=199)] = 3
-    """Each is linked to so many of those that start nearest, and the links are then made to connect all. 0: no links."""
+    """Each is linked to so many of those that start nearest, and further links connect all. 0 means no links."""
     images: Annotated[int, Field(ge=1, le=200)] = 24  # I
     stride_m: Metres = 0.1
     """The deviation of a step of the random walk, along each axis."""
@@ -31,7 +31,7 @@ class Ground(Model):
 
 class Classifier(Model):
     tolerance: Amount = 0.35  # δ
-    proximity: Amount = 10.0  # γ
+    proximity: Amount = 0.1  # γ
     bound: Size = 5.0
     """On the size of each weight."""
     start_spread: Amount = 0.0

@@ -74,7 +74,7 @@ class RobotsWorld(World):
             name: dict(zip(("cost", "gradient", "constraints", "jacobian"), row, strict=True))
             for name, row in zip(self.names, zip(*(column.tolist() for column in columns), strict=True), strict=True)
         }
-        gaps, accuracy = np.linalg.norm(x[self.edges[0]] - x[self.edges[1]], axis=1), self.accuracy().mean(axis=0)
+        gaps, accuracy = self.gaps(), self.accuracy().mean(axis=0)
         figures = {
             "cost": costs.sum(),
             "disagreement": gaps.mean() if gaps.size else np.nan,
@@ -84,6 +84,10 @@ class RobotsWorld(World):
             "least_accuracy": accuracy.min(),
         }
         return Outcome(feedback, {key: float(value) for key, value in figures.items()})
+
+    def gaps(self) -> Floats:
+        """‖x_i − x_j‖ on each edge."""
+        return np.linalg.norm(self.held[self.edges[0]] - self.held[self.edges[1]], axis=1)
 
     def accuracy(self) -> Floats:
         """Percent right on the test patches, as (terrain, robot). A classifier with no opinion gets half."""
