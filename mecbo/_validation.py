@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, with_config
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, SchemaValidator
 
 from mecbo._errors import InvalidInput, quote
 
@@ -16,6 +16,7 @@ LARGEST = 1e100
 # Slots stay exact as doubles, in NumPy and in a browser.
 LAST_SLOT = 2**53 - 1
 
+_SCALARS = frozenset({float, int, str, bool})
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
@@ -45,7 +46,7 @@ class Model(BaseModel):
 def parse(shape: Any, value: object, field: str = "") -> Any:
     """Check `value` against a type. `field` is where it stands in the request."""
     try:
-        return _adapter(shape).validate_python(value)
+        return _validator(shape).validate_python(value)
     except ValidationError as error:
         raise _explain(error.errors(include_url=False), field) from None
 
@@ -53,9 +54,9 @@ def parse(shape: Any, value: object, field: str = "") -> Any:
 def plain(value: Any) -> Any:
     """`value` as JSON would carry it, so that Python callers may pass tuples and NumPy values."""
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: item if type(item) in _SCALARS else plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [item if type(item) in _SCALARS else plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -86,9 +87,20 @@ def path(*steps: str | int) -> str:
 
 
 @cache
-def _adapter(shape: Any) -> TypeAdapter[Any]:
+def _validator(shape: Any) -> SchemaValidator:
     has_config = isinstance(shape, type) and (issubclass(shape, BaseModel) or hasattr(shape, "__pydantic_config__"))
-    return TypeAdapter(shape, config=None if has_config else _STRICT)
+    schema = TypeAdapter(shape, config=None if has_config else _STRICT).core_schema
+    return SchemaValidator(_failing_fast(schema), None if has_config else {"strict": True, "allow_inf_nan": False})
+
+
+def _failing_fast(schema: Any) -> Any:
+    """Only one error is shown, and listing half a million bad items would take seconds and hundreds of megabytes."""
+    if isinstance(schema, list):
+        return [_failing_fast(item) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    copy = {key: _failing_fast(item) for key, item in schema.items()}
+    return copy | {"fail_fast": True} if schema.get("type") in ("list", "dict") else copy
 
 
 _BOUNDS = {
@@ -109,11 +121,12 @@ _CAUSES = {
 def _explain(errors: list[ErrorDetails], field: str) -> InvalidInput:
     # A misspelt field is both unknown and missing; the unknown name is the one to show.
     error = next((each for each in errors if each["type"] == "extra_forbidden"), errors[0])
-    where = path(field, *(step for step in error["loc"] if step != "[key]")) or "body"
+    where = path(field, *(step for step in error["loc"] if step != "[key]"))
     kind, details, given = error["type"], error.get("ctx", {}), error["input"]
     inner = details.get("error")
     if isinstance(inner, InvalidInput):
         return InvalidInput(path(where, inner.field), inner.cause)
+    where = where or "body"
     if kind in _CAUSES:
         return InvalidInput(where, _CAUSES[kind])
     if kind in _BOUNDS:
