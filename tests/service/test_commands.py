@@ -1,28 +1,32 @@
-"""The command `mecbo`, run as a process."""
+"""The command `mecbo`, against real servers."""
 
 import json
 import os
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
 from mecbo_api import Client
+from mecbo_api._cli import main
 from support.calls import LOG, offloading, play, whole_history
 from support.server import free_port, wait_until
 
 
 @pytest.fixture
-def mecbo(tmp_path):
+def mecbo(tmp_path, monkeypatch, capsys):
+    """Returns what the command printed, or with `fails` its message."""
+    monkeypatch.chdir(tmp_path)
+
     def run(*arguments, fails=False, **variables):
         env = {name: value for name, value in os.environ.items() if not name.startswith("MECBO_")} | variables
-        command = [sys.executable, "-m", "mecbo_api", *arguments]
-        done = subprocess.run(command, cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-        assert done.returncode == int(fails), done.stderr
-        assert "Traceback" not in done.stderr
-        return done.stderr if fails else done.stdout
+        with mock.patch.dict(os.environ, env, clear=True), pytest.raises(SystemExit) as ended:
+            monkeypatch.setattr(sys, "argv", ["mecbo", *arguments])
+            main()
+        assert bool(ended.value.code) == fails, ended.value.code
+        return ended.value.code if fails else capsys.readouterr().out
 
     return run
 
@@ -38,7 +42,7 @@ def test_a_deployment_from_creation_to_deletion(mecbo, witness_server, tmp_path,
     assert remote("logs", id, "log.csv") == "Learned 12 of 12 slots.\n"
     remote("export", id, "out.jsonl")
     remote("import", "out.jsonl", "--id", copy)
-    remote("deployments", "delete", id)
+    remote("deployments", "delete", id, "--yes")
     assert "no deployment" in remote("export", id, "out.jsonl", fails=True)
     assert (tmp_path / "out.jsonl").read_text().startswith('{"format"')
     shown = json.loads(remote("deployments", "show", copy))
