@@ -30,7 +30,7 @@ Series = Callable[[str, str], Floats]
 
 
 def run(study: Study) -> None:
-    seeds, slots = study.seeds(quick=2, full=8), study.slots(400)
+    seeds, slots = study.seeds(quick=2, full=20), study.slots(400)
     scenarios = {name: load_scenario("robots", {"slots": slots, **changes}) for name, (changes, _) in SETTINGS.items()}
     jobs = {
         (name, seed): Job(robot_run, scenarios[name], SETTINGS[name][1], seed) for seed in seeds for name in SETTINGS

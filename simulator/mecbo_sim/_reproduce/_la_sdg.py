@@ -18,7 +18,7 @@ DUAL_STEPS = (0.4, 0.8, 1.6, 3.2)  # μ; the first is the usual one
 LEARNING_STEP, BIAS = 8.0, 200.0  # η_t·√t and θ/√μ
 LIGHT, HEAVY = "heavy-ball, β = 0.5", "heavy-ball, β = 0.99"
 BOXES: dict[str, Box] = {
-    "la-sdg": {"dual_step": (0.1, 10), "learning_step": (1, 30), "bias": (10, 1000)},
+    "la-sdg": {"dual_step": (0.1, 10), "learning_step": (1, 30), "bias": (3, 300)},
     "sdg": {"dual_step": (0.1, 10)},
     "heavy-ball": {"dual_step": (0.02, 2), "momentum": (0.3, 0.99)},
 }
@@ -26,7 +26,7 @@ ALLOWANCE = 0.01  # of SDG's cost at the usual μ, which a tuned learner may exc
 
 
 def run(study: Study) -> None:
-    seeds = study.seeds(quick=2, full=5)
+    seeds = study.seeds(quick=2, full=20)
     scenario = load_scenario("balancing-preview", {"slots": study.slots(2000)})
     study.text(
         f"The constants are ours: μ = {DUAL_STEPS[0]}, η_t = {LEARNING_STEP:g}/√t and θ = {BIAS:g}·√μ. "

@@ -27,7 +27,7 @@ HALVED = "odg, μ halved"
 
 
 def run(study: Study) -> None:
-    seeds = study.seeds(quick=2, full=6)
+    seeds = study.seeds(quick=2, full=20)
     effort = Effort.of(study, seeds)
     cases = {
         "Case 1": load_scenario("balancing-independent", {"slots": study.slots(500)}),

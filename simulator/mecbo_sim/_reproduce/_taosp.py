@@ -31,7 +31,7 @@ SMALLEST, *_, LARGEST = PAPER_MOSP
 
 
 def run(study: Study) -> None:
-    seeds = study.seeds(quick=2, full=8)
+    seeds = study.seeds(quick=2, full=50)
     effort = Effort.of(study, seeds)
     names = "fog", "fog-attack-2", "fog-attack-3", "fog-max-delay", "fog-switching"
     basic, two, three, worst, switching = (load_scenario(name, {"slots": study.slots(SLOTS)}) for name in names)

@@ -1,0 +1,96 @@
+"""The saddle-point papers' reproductions and benchmark, on tiny sizes."""
+
+import numpy as np
+import pytest
+
+from mecbo_sim import load_scenario, play
+from mecbo_sim._bench import _saddle as bench
+from mecbo_sim._reproduce import _distributed, _la_sdg, _mosp, _taosp
+from mecbo_sim._reproduce._step_search import Effort, cheapest_within_backlog, tune
+from mecbo_sim._study import Choices, Study
+from mecbo_sim._sweeps import Sweep
+
+SLOTS = 8
+
+
+@pytest.fixture
+def study(tmp_path):
+    return Study(Choices(quick=True, seeds=2, slots=SLOTS), Sweep(tmp_path))
+
+
+def measured(study, where, words):
+    [claim] = [claim for _, claim in study.claims if claim.where == where and words in claim.statement]
+    return claim.measured.value
+
+
+def tuned(study, scenario, kind):
+    [steps] = [row[2] for row in study.sheets["-steps"].rows if row[:2] == [scenario, kind]]
+    return {"kind": kind, **{name: float(value) for name, value in (each.split("=") for each in steps.split(", "))}}
+
+
+def plain_mean(name, controller, key, first=0, **settings):
+    scenario = load_scenario(name, {"slots": SLOTS, **settings})
+    return np.mean([play(scenario, controller, seed).figures[key][first:] for seed in (0, 1)])
+
+
+def test_taosp_draws_figures_3_to_10_from_the_steps_that_it_reports(study):
+    _taosp.run(study)
+    for figure in range(3, 11):
+        assert {row[0] for row in study.sheets[f"-figure-{figure}"].rows} >= {"taosp", "mosp", "auto"}
+        assert any(claim.where == f"Figure {figure}" for _, claim in study.claims)
+    ours, theirs = (plain_mean("fog-attack-2", tuned(study, "fog", kind), "cost") for kind in ("taosp", "mosp"))
+    assert measured(study, "Figure 5", "than tuned MOSP") == pytest.approx(100 * (1 - ours / theirs))
+    regret = plain_mean("fog", "auto", "cost") - plain_mean("fog", "per-slot", "cost")
+    [last] = [row[2] for row in study.sheets["-figure-3"].rows if row[:2] == ("auto", SLOTS)]
+    assert last == pytest.approx(SLOTS * regret)
+
+
+def test_mosp_is_set_against_the_per_slot_optimum(study):
+    _mosp.run(study)
+    name = "balancing-periodic"
+    ours, best = (plain_mean(name, each, "cost", SLOTS // 2) for each in (tuned(study, name, "mosp"), "per-slot"))
+    assert measured(study, "Case 2", "per-slot optimum") == pytest.approx(100 * (1 - ours / best))
+    assert {f"-case-{n}-{each}" for n in (1, 2) for each in ("cost", "regret", "fit", "queues")} <= set(study.sheets)
+
+
+def test_la_sdgs_queue_is_set_against_that_of_sdg_tuned(study):
+    _la_sdg.run(study)
+    name = "balancing-preview"
+    ours, theirs = (plain_mean(name, tuned(study, name, kind), "backlog", SLOTS // 2) for kind in ("la-sdg", "sdg"))
+    assert measured(study, "All tuned", "share of SDG's") == pytest.approx(100 * ours / theirs)
+
+
+def test_the_robots_accuracy_is_that_of_plain_runs(study):
+    _distributed.run(study)
+    least = plain_mean("robots", None, "least_accuracy", SLOTS - 1)
+    assert measured(study, "Figure 5", "(tight)") == pytest.approx(least)
+
+
+def test_tuning_gives_each_learner_the_same_runs_on_a_seed_that_is_not_reported(study):
+    reported = range(10**6 - 1, 10**6 + 1)
+    effort, tried = Effort.of(study, reported), {}
+
+    def score(run):
+        tried.setdefault(run.name, {})[id(run)] = run
+        return cheapest_within_backlog(run)
+
+    scenario = load_scenario("datacentres", {"slots": 40})
+    for kind, steps in tune(study, scenario, _mosp.BOXES, effort, score).items():
+        runs = tried[kind].values()
+        assert len(runs) == sum(effort.rounds)
+        assert not {run.seed for run in runs} & set(reported)
+        best = play(scenario, {"kind": kind, **steps}, effort.seed)
+        assert cheapest_within_backlog(best) == min(map(cheapest_within_backlog, runs))
+
+
+def test_the_benchmark_sets_every_learner_beside_its_targets(study):
+    bench.run(study)
+    assert [claim.where for _, claim in study.claims] == [*np.repeat(bench.PAPERS, 3), "auto"]
+    assert all(claim.measured.value > 0 for _, claim in study.claims)
+    assert "2,200 links (ms)" in study.sheets["-steps"].header
+
+
+def test_both_of_the_benchmarks_solvers_find_the_optimum():
+    tape, best = bench.Tape.record({}, 2), play(load_scenario("fog", {"slots": 2}), "per-slot").figures["cost"]
+    for solver in map(tape.solver, bench.SOLVERS):
+        assert [tape.conditions[t].link_costs(solver(t)).sum() for t in (0, 1)] == pytest.approx(best, rel=1e-3)
