@@ -1,18 +1,18 @@
 """The list of deployments, and what needs attention in each. It reads one table and loads no controller."""
 
-import re
 import time
 from typing import Any, Literal, NamedTuple
 
-from sqlalchemy import ColumnElement, Row, and_, false, func, or_, select
+from sqlalchemy import ColumnElement, Row, Select, and_, func, or_, select
 
 from mecbo._records import Json
 from mecbo._validation import parse
 from mecbo_api import _views
 from mecbo_api._json import load
 from mecbo_api._keys import Grant
-from mecbo_api._requests import Search, could_exist, no_deployment
+from mecbo_api._requests import could_exist, no_deployment
 from mecbo_api._store._database import Database
+from mecbo_api._store._listing import matching
 from mecbo_api._store._tables import deployments
 
 PAGE_SIZE = 50
@@ -42,7 +42,8 @@ def page(database: Database, grant: Grant, search: str | None, show: str | None,
     now, matches = time.time(), matching(search, grant.deployments)
     only_troubled = parse(Literal["attention"] | None, show, "show")
     troubled = or_(_d.alerts != "[]", _is_silent(now))
-    [(found, attention)] = database.all(select(func.count(), func.count().filter(troubled)).where(*matches))
+    counts = database.all(select(func.count(), func.count().filter(troubled)).where(*matches))[0]
+    found, attention = counts[0], counts[1]
     paging = Paging.nearest(page, PAGE_SIZE, attention if only_troubled else found)
     listed = _rows(now).where(*matches, *[troubled] if only_troubled else []).order_by(_d.id)
     return {
@@ -62,15 +63,7 @@ def one(database: Database, id: str) -> Json:
     return _item(row, now)
 
 
-def matching(search: str | None, only: frozenset[str] | None) -> list[ColumnElement[bool]]:
-    matches: list[ColumnElement[bool]] = [_d.id.is_not(None) if only is None else _d.id.in_(sorted(only))]
-    if words := parse(Search, search or "", "search").strip().lower():
-        possible = re.fullmatch("[a-z0-9._:-]+", words)
-        matches.append(func.lower(_d.id).contains(words, autoescape=True) if possible else false())
-    return matches
-
-
-def _rows(now: float) -> Any:
+def _rows(now: float) -> Select[Any]:
     return select(deployments, _is_silent(now).label("silent"))
 
 

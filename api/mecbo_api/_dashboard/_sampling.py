@@ -42,7 +42,8 @@ class Span(NamedTuple):
         start = asked._slots().order_by(_s.slot).limit(1)
         end = asked._slots().order_by(_s.slot.desc()).limit(1)
         ends = (start, end, end.offset(latest - 1) if latest else start)
-        [(first, last, cut)] = database.all(select(*(each.scalar_subquery() for each in ends)))
+        found = database.all(select(*(each.scalar_subquery() for each in ends)))[0]
+        first, last, cut = found[0], found[1], found[2]
         return asked._replace(first=0, last=-1) if last is None else asked._replace(first=cut or first, last=last)
 
     def sample(self, most: int) -> tuple[list[int], int]:

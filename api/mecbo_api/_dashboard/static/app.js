@@ -12,8 +12,9 @@ import { icon, notice } from "./widgets.js";
 
 const PERIOD_MS = 2000;
 const PATIENCE_MS = 60_000;
-// After slow work the page rests this many times as long, so that watching never loads the server or the browser.
+// After slow work the page rests this many times as long, so that watching adds little load.
 const REST = 4;
+const LONGEST_REST_MS = 10_000;
 
 const state = { shown: null, error: null, paused: false, loading: false };
 let timer, underWay;
@@ -41,8 +42,9 @@ async function refresh() {
   try {
     draw();
   } finally {
-    const wait = Math.min(Math.max(PERIOD_MS, REST * (performance.now() - started)), earlier ? PATIENCE_MS : PERIOD_MS);
-    if (state.error?.status !== 401) timer = setTimeout(poll, wait);
+    // A first load is slow for reasons that do not recur.
+    const rest = earlier ? Math.min(REST * (performance.now() - started), LONGEST_REST_MS) : 0;
+    if (state.error?.status !== 401) timer = setTimeout(poll, Math.max(rest, PERIOD_MS));
   }
   if (moved) {
     scrollTo(0, 0);
@@ -82,7 +84,7 @@ function content() {
   const { shown, error } = state;
   if (error?.status === 401) return keyPrompt(hasKey(), useKey);
   if (isRefused(error)) {
-    const title = { 403: "Not allowed", 404: "No such deployment" }[error.status] ?? "This link is not valid";
+    const title = { 403: "Not allowed", 404: "No such deployment" }[error.status] ?? "This cannot be shown";
     const back = h("a.button", { href: "#/" }, "All deployments");
     return h("section.card.alone", h("h1", { tabindex: -1 }, title), h("p", error.message), back);
   }

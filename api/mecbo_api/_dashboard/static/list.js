@@ -60,9 +60,9 @@ function row(item) {
 
 function sparkline(costs) {
   if (costs.length < 2) return null;
-  const [low, high] = [least(costs) / 2, largest(costs) / 2];
+  const [low, high] = [least(costs), largest(costs)];
   // A spread of under a tenth of the cost is drawn as small, not stretched to the full height.
   const spread = Math.max(high - low, Math.abs(high) / 10) || 1;
-  const points = costs.map((cost, place) => [(96 * place) / (costs.length - 1), 12 - (20 * (cost / 2 - low / 2 - high / 2)) / spread]);
+  const points = costs.map((cost, place) => [(96 * place) / (costs.length - 1), 12 - (20 * (cost - (low + high) / 2)) / spread]);
   return h("svg.spark", { viewBox: "0 0 96 24", "aria-hidden": "true" }, h("polyline", { points: points.join(" ") }));
 }

@@ -12,6 +12,7 @@ import { card, legend, pager, placeholder, searchBox, tile } from "./widgets.js"
 
 const RECENT = 20;
 const FEW_DEVICES = 8;
+const FEW_TARGETS = 9;
 const LONGEST_LABEL = 14;
 
 export function offloading({ problem, learned, timeline }, query) {
@@ -52,11 +53,12 @@ function driftTile(drift) {
 }
 
 function targetsCard(timeline, colours, query) {
-  const { targets, devices, paging, stride } = timeline.decisions;
+  const { targets, devices, counts, paging, stride } = timeline.decisions;
   const aside = query && h(".row", searchBox("Find devices", "device", query.device), pager(paging, "devices"));
   const note = `Each device’s target, slot by slot. A gap is a slot with no task. ${sampled(stride)}`;
+  const isListed = (number) => targets.length <= FEW_TARGETS || counts.some((each) => each[number]);
   return card("Where tasks ran", { wide: true, note, aside },
-    devices.length > 0 && legend(targets.map((name, number) => [name, colours[number]])),
+    devices.length > 0 && legend(targets.map((name, number) => isListed(number) && [name, colours[number]])),
     h("div", paging.total > FEW_DEVICES && sharesChart(timeline, colours)),
     h("div", devices.length ? targetsChart(timeline, colours) : placeholder("No device’s name contains that.")));
 }
