@@ -40,6 +40,7 @@ class Newest(Saved):
         self.flow = np.zeros(len(network.links))
         self.costs = np.zeros((2, len(network.links)))
         self.unserved = np.zeros(network.size)
+        self.changed = False
         self.removed: dict[str, list[str | None]] = {}
 
 
@@ -139,7 +140,7 @@ class RoutingController(Controller[RoutingProblem]):
             costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
         else:
             costs = self._costs(slot, told["costs"])
-        if np.isnan(costs.sum()):
+        if newest.changed and np.isnan(costs).any():
             costs = np.where(np.isnan(costs), newest.costs, costs)
         unserved = inflow + arrivals
         if slot > self._ledger.settled_slot:
@@ -160,6 +161,7 @@ class RoutingController(Controller[RoutingProblem]):
         removed = newest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
         newest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
         self.problem, self._network, self._last_read = problem, after, None
+        newest.changed = True
         nodes, links = origins(before.nodes, after.nodes), origins(before.links, after.links)
         newest.flow, newest.unserved = carry(newest.flow, links), carry(newest.unserved, nodes)
         newest.costs = carry(newest.costs, links, peer_costs(newest.costs, before, after))

@@ -28,10 +28,15 @@ class Ledger(Saved):
 
     def record(self, slot: int, unserved: Floats, measured: Floats | None, guesses: dict[int, Floats]) -> None:
         """Enter a slot that is not settled, with guesses for earlier ones. `measured` is NaN where not known."""
+        entry = {"unserved": unserved, "measured": measured, "final": True}
+        if not guesses and not self.open:
+            self.now = self.settled = self._step(self.settled, slot, entry)
+            self.settled_slot = slot
+            return
         for earlier, guess in guesses.items():
             if self.lacks(earlier):
                 self.open[earlier] = {"unserved": guess, "measured": None, "final": False}
-        self.open[slot] = {"unserved": unserved, "measured": measured, "final": True}
+        self.open[slot] = entry
         slots = sorted(self.open)
         for place, first in enumerate(slots):
             if not self.open[first]["final"] and len(slots) - place <= PENDING_WINDOW:

@@ -47,8 +47,12 @@ class Network:
     def costs(self, costs: Json) -> Floats:
         """Rows of quadratic and linear coefficients, NaN for a link that `costs` does not name."""
         terms = self._in_order(costs, _UNKNOWN_COST)
-        quadratic = self._row.pack(*[term.get("quadratic", 0.0) for term in terms])
-        linear = self._row.pack(*[term.get("linear", 0.0) for term in terms])
+        try:
+            quadratic = self._row.pack(*[term["quadratic"] for term in terms])
+            linear = self._row.pack(*[term["linear"] for term in terms])
+        except KeyError:  # slower, but a term may be left out
+            quadratic = self._row.pack(*[term.get("quadratic", 0.0) for term in terms])
+            linear = self._row.pack(*[term.get("linear", 0.0) for term in terms])
         return np.frombuffer(quadratic + linear).reshape(2, -1)
 
     def _in_order(self, values: Json, missing: object) -> Collection[Any]:

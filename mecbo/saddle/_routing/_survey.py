@@ -66,7 +66,8 @@ class Survey(Saved):
         prices[np.isinf(prices)] = 0
         self.prices = prices
         # Where the cheapest ways out are free, the other links still tell the unit of money.
-        floor = 0.1 * float(np.median(marginal[marginal > 0])) if marginal.any() else 0.0
+        priced = np.sort(marginal[marginal > 0])
+        floor = 0.1 * float(priced[len(priced) // 2]) if len(priced) else 0.0
         price = max(float(shares @ prices), floor)
         self.reviews = self.reviews + 1 if self.count > 16 and self.reviews else int(price > 0)
         rate = 1 / min(max(self.reviews, 1), _SCALE_MEMORY)
