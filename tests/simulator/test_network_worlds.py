@@ -12,7 +12,7 @@ from mecbo import InvalidInput
 from mecbo_api import Client
 from mecbo_sim import load_scenario, play
 from mecbo_sim._contenders import Controller
-from mecbo_sim._saddle import _routing
+from mecbo_sim._saddle import _references
 from mecbo_sim._saddle._direct import direct
 
 SMALL_FOG = {"nodes.count": 3, "nodes.strong": [2], "clusters": [[2, 1], [3]]}
@@ -167,7 +167,7 @@ def test_in_an_overload_the_optima_serve_all_that_can_be_served(rule):
 
 
 def test_a_long_run_is_planned_in_pieces_and_says_so(monkeypatch):
-    monkeypatch.setattr(_routing, "MAX_OFFLINE_FLOWS", 6 * 4)
+    monkeypatch.setattr(_references, "MAX_OFFLINE_VARIABLES", 6 * 4)
     scenario = load_scenario("balancing-periodic", {**SMALL_BALANCING, "slots": 8})
     assert "offline plans 4 slots at a time" in scenario.notes()[0]
     fit = play(scenario, "offline").figures["fit"]

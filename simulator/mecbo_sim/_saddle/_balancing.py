@@ -63,7 +63,7 @@ class BalancingScenario(RoutingScenario):
     )
 
     @property
-    def link_count(self) -> int:
+    def dimensions(self) -> int:
         return (self.front_ends.count + 1) * self.centres.count
 
     def layout(self, seed: int) -> Layout:

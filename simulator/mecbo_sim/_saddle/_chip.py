@@ -4,9 +4,9 @@ Speeds x cost Σ price_t·x². In the long run they must serve the work, arrival
 Σ heat·x² − heat_limit ≤ 0.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import count, islice
+from itertools import count
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -16,10 +16,10 @@ from mecbo._errors import InvalidInput, quote
 from mecbo._records import Floats, Json
 from mecbo._validation import Model
 from mecbo_sim._saddle._account import Account
-from mecbo_sim._saddle._routing import MAX_OFFLINE_FLOWS, OPTIMA
+from mecbo_sim._saddle._references import AgainstOptima, OfflinePlan
 from mecbo_sim._saddle._settings import Period, Size, Wave, sine
 from mecbo_sim._saddle._solver import cvxpy, solved
-from mecbo_sim._world import Metric, Outcome, Scenario, World, stream
+from mecbo_sim._world import Metric, Outcome, World, stream
 
 
 class Core(Model):
@@ -28,7 +28,7 @@ class Core(Model):
     top_speed: Size = 5.0
 
 
-class ChipScenario(Scenario):
+class ChipScenario(AgainstOptima):
     kind: Literal["chip"]
     period: Period = 200.0
     arrivals: Wave
@@ -36,6 +36,7 @@ class ChipScenario(Scenario):
     cores: Annotated[list[Core], Field(min_length=1, max_length=1_000)]
 
     debt_metric: ClassVar[str] = "fit"
+    usual_rule: ClassVar[tuple[str, str]] = "coolest", "Serves work as it arrives, at the speeds of least heat."
 
     def world(self, seed: int) -> World:
         return ChipWorld(self, seed)
@@ -50,24 +51,8 @@ class ChipScenario(Scenario):
         )
 
     @property
-    def rules(self) -> Mapping[str, str]:
-        return {"coolest": "Serves the work as it arrives, at the speeds that make the least heat."} | OPTIMA
-
-    @property
-    def fixed_rule(self) -> str:
-        return "coolest"
-
-    @property
-    def reference(self) -> str:
-        return "per-slot"
-
-    @property
-    def optimum(self) -> str:
-        return "per-slot"
-
-    @property
-    def extra_references(self) -> tuple[str, ...]:
-        return ("offline",)
+    def dimensions(self) -> int:
+        return len(self.cores)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,7 +66,6 @@ class ChipWorld(World):
         self.scenario, self.seed, self.slot = scenario, seed, -1
         self.heat, self.top = np.array([[core.heat, core.top_speed] for core in scenario.cores]).T
         self.account, self._slots = Account(2), self._draw()
-        self._planned: tuple[int, Floats] = (-1, np.empty(0))
         self.problem = {"kind": "convex", "lower": [0.0] * len(self.top), "upper": self.top.tolist(), "constraints": 2}
 
     def step(self) -> None:
@@ -106,9 +90,7 @@ class ChipWorld(World):
 
     def rule(self, name: str) -> Json:
         if name == "offline":
-            while self._planned[0] < self.slot:
-                self._planned = next(self._offline)
-            x = self._planned[1]
+            x = self._offline.decision(self.slot)
         elif name == "per-slot":
             x = self._per_slot.solve(self.prices[None], self.arrivals)[0]
         else:
@@ -130,14 +112,12 @@ class ChipWorld(World):
         return _Programme(self, 1)
 
     @cached_property
-    def _offline(self) -> Iterator[tuple[int, Floats]]:
-        def plans() -> Iterator[Floats]:
-            future, slots = self._draw(), min(self.scenario.slots, MAX_OFFLINE_FLOWS // len(self.top))
-            while True:
-                prices, arrivals = zip(*islice(future, slots), strict=True)
-                yield from _Programme(self, slots).solve(np.array(prices), sum(arrivals))
+    def _offline(self) -> OfflinePlan:
+        def solve(slots: list[tuple[Floats, float]]) -> Floats:
+            prices, arrivals = zip(*slots, strict=True)
+            return _Programme(self, len(slots)).solve(np.array(prices), sum(arrivals))
 
-        return enumerate(plans())
+        return OfflinePlan(self._draw(), self.scenario.offline_slots, solve)
 
 
 class _Programme:

@@ -57,7 +57,7 @@ class FogScenario(RoutingScenario):
     usual_rule: ClassVar[tuple[str, str]] = "all-local", "Each node runs all its work on its own CPU, as it arrives."
 
     @property
-    def link_count(self) -> int:
+    def dimensions(self) -> int:
         return 2 * self.nodes.count + len(self._peers())
 
     def layout(self, seed: int) -> Layout:
@@ -107,7 +107,7 @@ class FogScenario(RoutingScenario):
             if sum(sizes) != size:
                 raise InvalidInput(path("clusters", index), f"must add up to nodes.count ({size}), not {sum(sizes)}")
         # The first test keeps the second from listing millions of pairs.
-        if max(sum(n * (n - 1) for n in sizes) for sizes in self.clusters) > MAX_LINKS or self.link_count > MAX_LINKS:
+        if max(sum(n * (n - 1) for n in sizes) for sizes in self.clusters) > MAX_LINKS or self.dimensions > MAX_LINKS:
             raise InvalidInput("clusters", f"give more than the {MAX_LINKS} links that a network may have")
         named = [("nodes.strong", node) for node in self.nodes.strong]
         for field, node in named + [(path("attacks", k, "node"), each.node) for k, each in enumerate(self.attacks)]:

@@ -1,8 +1,6 @@
 """One seed of a flow network, played in the JSON shapes of the service."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from mecbo._records import Floats, Json
 from mecbo.saddle._arrays import named
 from mecbo_sim._saddle._account import Account
 from mecbo_sim._saddle._optima import PerSlot, offline
+from mecbo_sim._saddle._references import OfflinePlan
 from mecbo_sim._saddle._routing import Conditions, RoutingScenario
 from mecbo_sim._world import Outcome, World
 
@@ -29,7 +28,6 @@ class RoutingWorld(World):
         self.slot = -1
         self._conditions = scenario.conditions(self.layout, seed)
         self._preview = scenario.preview
-        self._planned: tuple[int, Floats] = (-1, np.empty(0))
         links = [dict(zip(("id", "from", "to", "max"), link, strict=True)) for link in self.layout.names]
         self.problem = {"kind": "routing", "nodes": self.network.nodes, "links": links}
 
@@ -65,9 +63,7 @@ class RoutingWorld(World):
         if name == "per-slot":
             flow = self._per_slot.solve(self.now, waiting)
         elif name == "offline":
-            while self._planned[0] < self.slot:
-                self._planned = next(self._offline)
-            flow = self._planned[1]
+            flow = self._offline.decision(self.slot)
         else:
             flow = self._pass_on(waiting)
         return named(self.network.links, np.clip(flow, 0, self.now.limits))
@@ -77,13 +73,9 @@ class RoutingWorld(World):
         return PerSlot(self.layout, self.now)
 
     @cached_property
-    def _offline(self) -> Iterator[tuple[int, Floats]]:
-        def plans() -> Iterator[Floats]:
-            future = self.scenario.conditions(self.layout, self.seed)
-            while True:
-                yield from offline(self.layout, list(islice(future, self.scenario.offline_slots)))
-
-        return enumerate(plans())
+    def _offline(self) -> OfflinePlan:
+        future = self.scenario.conditions(self.layout, self.seed)
+        return OfflinePlan(future, self.scenario.offline_slots, partial(offline, self.layout))
 
     def _pass_on(self, waiting: Floats) -> Floats:
         """Each node splits all that it holds over its usual links, in proportion to their limits."""
