@@ -44,7 +44,8 @@ def run(study: Study) -> None:
         steps = tuned[scenario.name]
         field: Field = {kind: direct(kind, **steps[kind]) for kind in BOXES}
         field |= {HALVED: direct("odg", dual_step=steps["odg"]["dual_step"] / 2), "auto": direct("auto")}
-        field |= {"mosp, untuned": direct("mosp"), "per-slot": "per-slot", "offline": "offline"}
+        field |= {f"{kind}, untuned": direct(kind) for kind in BOXES}
+        field |= {"per-slot": "per-slot", "offline": "offline"}
         flows = Flows(study, scenario, field, seeds)
         flows.table()
         flows.chart(f"{case}, cost", flows.average_cost, "Time-average cost", rules=True)
@@ -76,13 +77,14 @@ def _claims(study: Study, flows: Flows, case: str) -> None:
 
 def _dual_steps(study: Study, flows: Flows, case: str, tuned: dict[str, Steps], seeds: range) -> None:
     """How μ trades cost against backlog, with MOSP's α as tuned."""
+    factors = study.size(FACTORS[1::2], FACTORS)
     field: Field = {
         f"{kind} {factor}": direct(kind, **steps | {"dual_step": factor * steps["dual_step"]})
         for kind, steps in tuned.items()
-        for factor in FACTORS
+        for factor in factors
     }
     swept = Flows(study, flows.scenario, field, seeds)
     for key, title in (("cost", "Cost, second half"), ("backlog", "Backlog, second half (slots)")):
-        means = {kind: np.array([swept.mean(f"{kind} {k}", key, late=True) for k in FACTORS]).T for kind in tuned}
-        lines = [Line(kind, np.log2(FACTORS), *estimate(values)) for kind, values in means.items()]
+        means = {kind: np.array([swept.mean(f"{kind} {k}", key, late=True) for k in factors]).T for kind in tuned}
+        lines = [Line(kind, np.log2(factors), *estimate(values)) for kind, values in means.items()]
         study.chart(f"{case}, {key} by dual step", lines, "log₂ of μ over the tuned μ", title)

@@ -27,7 +27,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, study: Study, reported: range) -> "Effort":
-        return cls(study.size((8, 4, 4), (12, 8, 6, 6)), max(10**6, reported.stop))
+        return cls(study.size((6, 3, 3), (12, 8, 6, 6)), max(10**6, reported.stop))
 
 
 def cheapest_within_backlog(run: Run) -> tuple[float, float]:
