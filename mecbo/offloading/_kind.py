@@ -7,6 +7,7 @@ OFFLOADING = Kind(
     name="offloading",
     problem=OffloadingProblem,
     controllers={
+        "structured-tvbo": "mecbo.offloading._structured._controller:StructuredTvbo",
         "tvbo": "mecbo.offloading._paper._tvbo:Tvbo",
         "contextual-tvbo": "mecbo.offloading._paper._tvbo:ContextualTvbo",
         "bo": "mecbo.offloading._paper._tvbo:Bo",

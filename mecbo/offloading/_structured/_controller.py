@@ -1,0 +1,175 @@
+"""The default offloading controller."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from mecbo._controller import Options
+from mecbo._records import Alert, Json, Observation, Proposal, Suggestion
+from mecbo.offloading._controller import OffloadingController
+from mecbo.offloading._definition import Guardrail
+from mecbo.offloading._problem import OffloadingProblem
+from mecbo.offloading._space import Played, View
+from mecbo.offloading._structured import _report
+from mecbo.offloading._structured._assignment import choose
+from mecbo.offloading._structured._changes import Changes
+from mecbo.offloading._structured._covariates import Features, Measured
+from mecbo.offloading._structured._guardrail import Ledger, affordable, baseline_for, retreats
+from mecbo.offloading._structured._interval import Interval
+from mecbo.offloading._structured._model import Lineage
+from mecbo.offloading._structured._objective import Objective
+from mecbo.offloading._structured._probes import Probes
+
+_ALERTS_AFTER = 20  # observations; every budget and guardrail is briefly off at the start
+
+
+class StructuredTvbo(OffloadingController):
+    """Thompson sampling on a time-varying Gaussian model of each part of the cost. It has no options."""
+
+    honours_constraints = True
+
+    def __init__(self, problem: OffloadingProblem, options: Options, seed: int) -> None:
+        super().__init__(problem, options, seed)
+        self._objective = Objective(problem)
+        self._probes = Probes(len(self._space.targets))
+        self._interval = Interval()
+        self._ledger = Ledger()
+        self._changes = Changes()
+        self._last_target = np.full(len(problem.devices), -1)
+
+    def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
+        space, objective = self._space, self._objective
+        view = space.view(context)
+        if not view.active.any():
+            return Proposal({})
+        measured = Measured.of(view)
+        features = {name: model.covariates.read(measured) for name, model in objective.models.items()}
+        played, memo = self._decide(slot, view, features, rng), {}
+        if guardrail := self.problem.guardrail:
+            played, memo["risk"] = self._guard(guardrail, slot, view, features, played, pending, rng)
+        prediction = None
+        if objective.cost.readings:
+            parts = [
+                self._interval.predict(model.expect(slot, played, features[name]), model.origin)
+                for name, model in objective.costs.items()
+            ]
+            prediction = {key: sum(part[key] for part in parts) for key in parts[0]}
+            memo["interval"] = [prediction["low"], prediction["high"]]
+        return Proposal(space.decision(view.active, *played[:3]), memo, prediction)
+
+    def observe(self, observation: Observation) -> None:
+        space, model, cost = self._space, self._objective.cost, observation.feedback["cost"]
+        played = space.played(observation.decision)
+        if played.target.max() < 0:
+            return
+        view = space.view(observation.context)
+        measured = Measured.of(view)
+        if observation.memo and "interval" in observation.memo and "applied" not in observation.feedback:
+            self._interval.correct(*observation.memo["interval"], cost=cost)
+        if self.problem.guardrail and observation.suggested is not None and played.whole:
+            baseline = baseline_for(self.problem.guardrail, space, view, played)
+            self._ledger.enter(model, observation.slot, played, baseline, model.covariates.read(measured), cost)
+        self._changes.note(model, observation.slot, self._objective.learn(observation, played, measured))
+        self._probes.note(played.target)
+        self._last_target = played.target
+
+    def change(self, problem: OffloadingProblem) -> None:
+        lineage = Lineage.between(self._space, problem._space)
+        target = np.concatenate([[0], np.where(lineage.station < 0, -1, lineage.station + 1)])
+        renumbered = np.full(len(self._space.targets) + 1, -1)  # the spare last place maps −1 to −1
+        renumbered[target[target >= 0]] = np.flatnonzero(target >= 0)
+        self._last_target = np.where(lineage.device < 0, -1, renumbered[self._last_target[lineage.device]])
+        self._probes.unused_for = np.where(target < 0, 0, self._probes.unused_for[target])
+        if not _same_baseline(self.problem.guardrail, problem.guardrail):
+            self._ledger = Ledger()
+        self._changes.abandon()
+        self._objective.change(problem)
+        super().change(problem)
+
+    def save(self) -> Json:
+        return {
+            "objective": self._objective.save(),
+            "unused_for": self._probes.unused_for,
+            "interval": [self._interval.low, self._interval.high],
+            "ledger": asdict(self._ledger),
+            "changes": self._changes.save(),
+            "last_target": self._last_target,
+        }
+
+    def load(self, state: Json) -> None:
+        self._objective.load(state["objective"])
+        self._probes.unused_for, self._last_target = state["unused_for"], state["last_target"]
+        self._interval.low, self._interval.high = state["interval"]
+        self._ledger = Ledger(**state["ledger"])
+        self._changes.load(state["changes"])
+
+    def status(self) -> Json:
+        model, accounts = self._objective.cost, self._objective.accounts
+        status = {
+            "devices": _report.expected_costs(model, self._last_target),
+            "changes": [dict(change) for change in self._changes.found],
+            "drift": _report.drift(model),
+            "budgets": [accounts[budget.id].status(budget) for budget in self.problem.budgets],
+        }
+        if self.problem.guardrail:
+            status["guardrail"] = self._ledger.status(self.problem.guardrail)
+        return status
+
+    def gauges(self) -> dict[str, float]:
+        gauges = {"regression": self._ledger.share()} if self.problem.guardrail else {}
+        for name, account in self._objective.accounts.items():
+            if account.slots:
+                gauges |= {f"budget:{name}": account.recent, f"multiplier:{name}": account.multiplier}
+        return gauges
+
+    def alerts(self) -> list[Alert]:
+        model, accounts, guardrail = self._objective.cost, self._objective.accounts, self.problem.guardrail
+        if model.readings < _ALERTS_AFTER:
+            return []
+        warnings = (accounts[budget.id].warning(budget) for budget in self.problem.budgets)
+        alerts = [Alert("budget", warning) for warning in warnings if warning]
+        if guardrail and self._ledger.credit(guardrail) < 0:
+            share = (
+                f"{self._ledger.share():.1%} above the baseline's, against a limit of {guardrail.max_regression:.1%}"
+            )
+            alerts.append(Alert("guardrail", f"The cost so far is {share}. Exploration waits until that is made good."))
+        if news := self._changes.news(model):
+            alerts.append(Alert("change", f"Slot {news['slot']}: {news['message']}"))
+        return alerts
+
+    def _decide(self, slot: int, view: View, features: dict[str, Features], rng: np.random.Generator | None) -> Played:
+        """The best decision for a Thompson sample, or without `rng` for the best guess."""
+        models, design = self._objective.models, self._objective.cost.design
+        weights = self._objective.weights()
+        outlooks = [(weight, models[name].outlook(slot, features[name], rng)) for name, weight in weights.items()]
+        allowed = view.allowed & view.active[:, None]
+        discount = np.ones(allowed.shape) if rng is None else self._probes.discount(allowed, rng)
+        target, cpu, power = choose(outlooks, view.allowed, view.active, discount)
+        everyone = np.arange(len(target))
+        power = power[everyone, np.maximum(target - 1, 0)] if power.size else np.zeros_like(target)
+        return Played(target, design.power.values[everyone, power], design.cpu.values[everyone, cpu], True)
+
+    def _guard(
+        self,
+        guardrail: Guardrail,
+        slot: int,
+        view: View,
+        features: dict[str, Features],
+        draw: Played,
+        pending: Sequence[Suggestion],
+        rng: np.random.Generator,
+    ) -> tuple[Played, float]:
+        model, guess = self._objective.cost, self._decide(slot, view, features, None)
+        baseline = baseline_for(guardrail, self._space, view, guess)
+        if not (self._ledger.baseline_slots and model.readings):
+            return baseline, 0.0
+        credit = self._ledger.credit(guardrail) - sum((each.memo or {}).get("risk", 0.0) for each in pending)
+        return affordable(model, slot, retreats(draw, guess, baseline, rng), baseline, features["cost"], credit)
+
+
+def _same_baseline(old: Guardrail | None, new: Guardrail | None) -> bool:
+    """Credit earned against one baseline is void against another. Devices that join or leave do not void it."""
+    if old is None or new is None:
+        return False
+    return all(new.baseline.get(name, action) == action for name, action in old.baseline.items())

@@ -1,0 +1,101 @@
+"""Gaussian beliefs about parameters that drift."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mecbo._records import Floats, Ints
+
+
+class Process(NamedTuple):
+    """An Ornstein–Uhlenbeck process over p parameters in each of K regimes.
+
+    Its stationary law is the prior, and a parameter's correlation over Δ slots is exp(−rate·Δ):
+    the paper's temporal kernel (1 − ρ)^(Δ/2), with a ρ for each parameter.
+    """
+
+    mean: Floats  # (p,)
+    rate: Floats  # (K, p)
+    rows: Ints  # (E,), where the stationary covariance is not zero; the diagonal comes first
+    columns: Ints  # (E,)
+    covariance: Floats  # (K, E)
+    ends: Floats  # (p,), 1 for a disturbance, which ends all at once and does not fade
+
+    def join(self, own: "Process", copies: int) -> "Process":
+        """This process followed by independent copies of `own`."""
+        size, width = len(self.mean), len(own.mean)
+        parts = [self, *[own] * copies]
+        starts = [0, *range(size, size + copies * width, width)]
+        rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=True)])
+        columns = np.concatenate([part.columns + start for part, start in zip(parts, starts, strict=True)])
+        order = np.argsort(rows != columns, kind="stable")
+        return Process(
+            np.concatenate([part.mean for part in parts]),
+            np.hstack([part.rate for part in parts]),
+            rows[order],
+            columns[order],
+            np.hstack([part.covariance for part in parts])[:, order],
+            np.concatenate([part.ends for part in parts]),
+        )
+
+
+class Gaussians:
+    """B independent beliefs per regime about parameters that follow one process."""
+
+    def __init__(self, process: Process, mean: Floats, covariance: Floats) -> None:
+        self.process = process
+        self.mean = mean  # (K, B, p)
+        self.covariance = covariance  # (K, B, p, p)
+
+    @classmethod
+    def prior(cls, process: Process, count: int) -> "Gaussians":
+        regimes, size = process.rate.shape
+        covariance = np.zeros((regimes, count, size, size))
+        covariance[:, :, process.rows, process.columns] = process.covariance[:, None]
+        return cls(process, np.tile(process.mean, (regimes, count, 1)), covariance)
+
+    @property
+    def variance(self) -> Floats:
+        """A writable view of the diagonal."""
+        return np.einsum("kbii->kbi", self.covariance)
+
+    def forecast(self, regimes: slice, slots: int) -> "Gaussians":
+        """These regimes alone, `slots` later."""
+        process = self.process._replace(rate=self.process.rate[regimes], covariance=self.process.covariance[regimes])
+        later = Gaussians(process, self.mean[regimes], self.covariance[regimes])
+        if slots > 0:
+            later.covariance = later.covariance.copy()
+            later.advance(slots)
+        return later
+
+    def advance(self, slots: int) -> None:
+        process = self.process
+        kept, renewed, ended = self._one_slot if slots == 1 else self._transition(slots)
+        self.covariance *= kept[..., None]
+        self.covariance *= kept[:, :, None]
+        self.covariance[:, :, process.rows, process.columns] += renewed
+        distance = self.mean - process.mean
+        # A disturbance has by now either ended or not; the mean falls between, and this is the doubt.
+        self.variance[:] += ended * distance**2
+        self.mean = process.mean + kept * distance
+
+    def deviations(self, rng: np.random.Generator, count: int) -> Floats:
+        """`count` draws of the first regime's error, (B, count, p)."""
+        covariance = self.covariance[0]
+        try:
+            root = np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:  # noiseless costs can pin a direction to within rounding
+            values, vectors = np.linalg.eigh(covariance)
+            root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        return rng.standard_normal((len(root), count, root.shape[-1])) @ root.mT
+
+    @cached_property
+    def _one_slot(self) -> tuple[Floats, Floats, Floats]:
+        return self._transition(1)
+
+    def _transition(self, slots: int) -> tuple[Floats, Floats, Floats]:
+        process = self.process
+        kept = np.exp(-process.rate * slots)[:, None]
+        renewed = process.covariance[:, None] * (1 - kept[..., process.rows] * kept[..., process.columns])
+        return kept, renewed, process.ends * kept * (1 - kept)

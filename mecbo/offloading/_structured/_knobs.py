@@ -1,0 +1,123 @@
+"""Priors on how log cost varies with a knob, and the values of the knob that are tried."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mecbo._records import Floats, Ints
+from mecbo.offloading._space import Knob
+
+SHARED_TERMS = 6
+OWN_TERMS = 3
+# In logarithms. Values further than this below a device's maximum are not tried.
+WIDEST_SPAN = 9.0
+# The textbook expects the best value within this of the maximum; the smooth term lets it be anywhere.
+_LIKELY_SPAN = 4.0
+_CANDIDATE_STEP = 0.16
+_TABLE_STEP = 0.04
+_SMOOTH_DEVIATION = 0.25
+_SMOOTH_LENGTH = 0.3  # of the span
+_STRENGTH_DEVIATION = 0.2
+
+# A family maps log knob values (P,) and a span to equally likely curves of log cost, (curves, P).
+Family = Callable[[Floats, float], Floats]
+_SPREAD = np.linspace(-1, 1, 41)[:, None]
+
+
+def cpu_tradeoff(x: Floats, span: float) -> Floats:
+    """Delay falls as 1/f and energy rises as f², with the balance anywhere in or near the range."""
+    x = x + 0.35 * span - _SPREAD * (0.5 * span + 0.6)
+    return np.logaddexp(math.log(2) - x, 2 * x)
+
+
+def power_tradeoff(x: Floats, span: float) -> Floats:
+    """A second on air costs a + b·p, with any ratio of a to b."""
+    return np.logaddexp(0, x + 0.2 * span - _SPREAD * (0.4 * span + 1))
+
+
+def power_law(exponent: float) -> Family:
+    return lambda x, span: (exponent + 0.3 * _SPREAD) * x
+
+
+class Frame(NamedTuple):
+    """The stretch of log knob values that the shared curve describes. Fixed for a model's life."""
+
+    top: float
+    span: float
+
+    @classmethod
+    def covering(cls, knob: Knob) -> "Frame":
+        top = math.log(knob.high.max())
+        return cls(top, min(max(top - math.log(knob.low.min()), 1.0), WIDEST_SPAN))
+
+
+class Terms(NamedTuple):
+    """Knob values as the model sees them. Log cost is `mean + shared·θ + own·θ_device`."""
+
+    x: Floats  # (...), the log of the value, below the frame's top
+    mean: Floats  # (...)
+    shared: Floats  # (..., SHARED_TERMS)
+    own: Floats  # (..., OWN_TERMS)
+
+
+class Curve:
+    """A Gaussian process over one knob, cut to its leading eigenfunctions.
+
+    Its mean and covariance are those of the textbook `family`, plus a smooth term for what the textbook misses.
+    Each device adds Legendre polynomials over its own range.
+    """
+
+    def __init__(self, knob: Knob, frame: Frame, family: Family, pivot: float) -> None:
+        self._top = frame.top
+        self._x = np.arange(-frame.span - WIDEST_SPAN, WIDEST_SPAN, _TABLE_STEP)
+        self._table = _tabulate(self._x, frame.span, family, pivot)
+        self._rise = np.diff(self._table, axis=0)
+        low = np.maximum(knob.low, knob.high * math.exp(-WIDEST_SPAN))
+        self._middle = (np.log(low) + np.log(knob.high)) / 2 - frame.top
+        self._half_width = np.maximum(np.log(knob.high / low) / 2, 0.15)
+        self.values = _candidates(knob, low)  # (M, G)
+        self.candidates = self.terms(self.values, np.arange(len(low))[:, None])
+
+    def terms(self, values: Floats, devices: Ints) -> Terms:
+        x = np.minimum(np.maximum(np.log(values) - self._top, self._x[0]), self._x[-2])
+        share, cell = np.modf((x - self._x[0]) / _TABLE_STEP)
+        index = cell.astype(int)
+        row = self._table[index] + share[..., None] * self._rise[index]
+        u = np.minimum(np.maximum((x - self._middle[devices]) / self._half_width[devices], -1.3), 1.3)
+        return Terms(x, row[..., 0], row[..., 1:], u[..., None] ** _POWERS @ _LEGENDRE)
+
+
+_POWERS = np.arange(4)
+_LEGENDRE = np.array([[0, 1, 0, 0], [-0.5, 0, 1.5, 0], [0, -1.5, 0, 2.5]]).T
+
+
+def _tabulate(x: Floats, span: float, family: Family, pivot: float) -> Floats:
+    """The prior mean and the eigenfunctions at `x`, all zero at `pivot` spans below the top."""
+    inside = np.linspace(-span, 0, 25)
+    points = np.concatenate([inside, [-pivot * min(span, _LIKELY_SPAN)], x])
+    curves = family(points, min(span, _LIKELY_SPAN))
+    curves = curves - curves[:, :25].mean(axis=1, keepdims=True)
+    mean = curves.mean(axis=0)
+    smooth = np.exp(-0.5 * ((points[:, None] - inside) / (_SMOOTH_LENGTH * span)) ** 2)
+    smooth -= smooth[:25].mean(axis=0)
+    smooth -= smooth.mean(axis=1, keepdims=True)
+    kernel = (
+        (curves - mean).T @ (curves - mean)[:, :25] / len(curves)
+        + _SMOOTH_DEVIATION**2 * smooth
+        + _STRENGTH_DEVIATION**2 * np.outer(mean, mean[:25])
+    )
+    values, vectors = (part[..., -SHARED_TERMS:] for part in np.linalg.eigh(kernel[:25]))
+    # Saved coefficients must mean the same wherever they are loaded, and an eigenvector's sign is arbitrary.
+    basis = kernel @ (vectors * np.sign(vectors[-1]) / np.sqrt(values))
+    table = np.column_stack([mean, basis])
+    return table[26:] - table[25]
+
+
+def _candidates(knob: Knob, low: Floats) -> Floats:
+    count = max(25, math.ceil(np.log(knob.high / low).max() / _CANDIDATE_STEP) + 1)
+    values = np.geomspace(low, knob.high, count, axis=1)
+    for device, levels in knob.levels.items():
+        values[device] = levels[np.linspace(0, len(levels) - 1, count).round().astype(int)]
+    return values

@@ -1,0 +1,195 @@
+"""A drifting model of one measured quantity: cost, delay or energy."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from mecbo._records import Floats, Ints, Json, Mask
+from mecbo.offloading._space import Played, Space
+from mecbo.offloading._structured._beliefs import Belief
+from mecbo.offloading._structured._covariates import Covariates, Features, typical
+from mecbo.offloading._structured._design import Basis, Design
+from mecbo.offloading._structured._filters import Filters
+from mecbo.offloading._structured._outlook import Outlook
+from mecbo.offloading._structured._parts import Linearised
+from mecbo.offloading._structured._readings import Origin, Reading, load_readings, save_readings
+
+# Recent readings are kept so that the model can start again from them if its origin proves wrong.
+_RECENT_SLOTS = 64
+_RECENT_FIGURES = 8192
+_EARLY_REVIEWS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+# Later, a review takes this many costs that are this far, in logarithms, from the unit.
+_ALARMS, _ALARMING = 3, 9.0
+# Draws lie closer to the mean than the posterior has them: every slot of exploration is paid for.
+_TEMPERATURE = 0.8
+
+
+class Lineage(NamedTuple):
+    """For each device and station of a changed problem, its old index, or −1."""
+
+    device: Ints
+    station: Ints
+
+    @classmethod
+    def between(cls, old: Space, new: Space) -> "Lineage":
+        device = [old.device_index.get(name, -1) for name in new.devices]
+        return cls(np.array(device), np.array([old.target_index.get(name, 0) - 1 for name in new.targets[1:]], int))
+
+
+class Model:
+    def __init__(self, space: Space, metric: str) -> None:
+        self._metric = metric
+        self.origin = Origin(0.0, 1.0)
+        self.readings = 0
+        self._alarms = 0
+        self._by_device = False
+        self._recent: deque[Reading] = deque()
+        self._begin(space, Basis.of(space, signalled=False))
+
+    def _begin(self, space: Space, basis: Basis) -> None:
+        self.design = Design(space, self._metric, basis)
+        self.filters = Filters(self.design)
+        self.covariates = Covariates(len(space.devices), len(space.stations))
+        self._slot: int | None = None  # the slot that the beliefs are about
+        self._recent = deque(self._recent, min(max(_RECENT_FIGURES // len(space.devices), 8), _RECENT_SLOTS))
+
+    def forecast(self, regimes: slice, slot: int | None) -> Belief:
+        ahead = 0 if slot is None or self._slot is None else slot - self._slot
+        return self.filters.belief.forecast(regimes, ahead)
+
+    def outlook(self, slot: int | None, features: Features, rng: np.random.Generator | None) -> Outlook:
+        """A Thompson sample, or without `rng` the best guess."""
+        filters = self.filters
+        k = filters.leader if rng is None else int(filters.weights.cumsum()[:-1].searchsorted(rng.random()))
+        belief = self.forecast(slice(k, k + 1), slot)
+        if rng is None:
+            shared, own = belief.means()
+            error = np.zeros_like(shared), np.zeros_like(own[0])
+        else:
+            # Where each device reports its own cost, they can each try something else at no loss of clarity.
+            shared, own = belief.deviations(rng, apart=self._by_device)
+            error = _TEMPERATURE * shared, _TEMPERATURE * own
+        return Outlook(self.design, belief, filters.noise[k], features, error)
+
+    def expect(
+        self, slot: int | None, played: Played, features: Features, *, summed: bool = True, loads: Ints | None = None
+    ) -> Linearised:
+        """What the leading regime expects of a decision in which at least one device takes part."""
+        k = self.filters.leader
+        return self.expect_in(slice(k, k + 1), slot, played, features, summed, loads)
+
+    def expect_in(
+        self, regimes: slice, slot: int | None, played: Played, features: Features, summed: bool, loads: Ints | None
+    ) -> Linearised:
+        devices = np.flatnonzero(played.target >= 0)
+        projection = self.forecast(regimes, slot).project(self.design.rows(played, features, devices, summed, loads))
+        return Linearised(projection, played.target[devices] > 0, self.filters.noise[regimes], summed)
+
+    def learn(self, reading: Reading) -> Belief | None:
+        """Returns the leading belief as it stood before, if this reading shows an abrupt change."""
+        figures = reading.per_device()
+        if not figures.size:
+            return None
+        self._recent.append(reading)
+        self.readings += 1
+        self._by_device = figures.size > 1
+        if origin := self._review(figures):
+            self._start_again(origin)
+            return None
+        return self._absorb(reading)
+
+    def change(self, space: Space) -> None:
+        old_design, old_filters, old_covariates, slot = self.design, self.filters, self.covariates, self._slot
+        if not self.readings:
+            self._begin(space, Basis.of(space, signalled=False))
+            return
+        old, lineage = old_design.space, Lineage.between(old_design.space, space)
+        self._recent.clear()
+        self._begin(space, old_design.basis)
+        design, self._slot = self.design, slot
+        own = np.tile(design.own.sources(old_design.own), (len(space.devices), 1))
+        # A device's own curve is written in terms of its range, so it means nothing on another.
+        for knob, was, curve in (
+            (space.cpu, old.cpu, design.own.cpu_curve),
+            (space.power, old.power, design.own.power_curve),
+        ):
+            own[(knob.low != was.low[lineage.device]) | (knob.high != was.high[lineage.device]), curve] = -1
+        self.filters.inherit(old_filters, design.shared.sources(old_design.shared), own, lineage.device)
+        self.covariates.inherit(old_covariates, *lineage)
+
+    def save(self) -> Json:
+        return {
+            "basis": self.design.basis._asdict(),
+            "origin": self.origin,
+            "counts": [self.readings, self._alarms, self._by_device, self._slot],
+            "recent": save_readings(self._recent),
+            "filters": self.filters.save(),
+            "covariates": self.covariates.save(),
+        }
+
+    def load(self, state: Json) -> None:
+        self._recent = deque(load_readings(state["recent"]))
+        self._begin(self.design.space, Basis.load(state["basis"]))
+        self.origin = Origin(*state["origin"])
+        self.readings, self._alarms, self._by_device, self._slot = state["counts"]
+        self.filters.load(state["filters"])
+        self.covariates.load(state["covariates"])
+
+    def _review(self, figures: Floats) -> Origin | None:
+        """A better origin, if the present one is badly wrong."""
+        if self.readings == 1:
+            return Origin.fitting(self._recent)
+        shifted, unit = figures - self.origin.zero, self.origin.unit
+        odd = (shifted < unit * math.exp(-_ALARMING)) | (shifted > unit * math.exp(_ALARMING))
+        self._alarms += 20 * np.count_nonzero(odd) >= len(odd)
+        if self.readings in _EARLY_REVIEWS and len(self._recent) >= min(self.readings, 8):
+            origin = Origin.fitting(self._recent)
+            return None if origin.agrees(self.origin, factor=20) else origin
+        if self._alarms < _ALARMS or len(self._recent) < 8:
+            return None
+        self._alarms = 0
+        origin = Origin.fitting(self._recent)
+        if origin.zero < 0:
+            origin = Origin.fitting(self._recent, least_margin=min(unit, 30 * origin.unit) / 2)
+        return None if origin.agrees(self.origin, factor=math.exp(_ALARMING)) else origin
+
+    def _start_again(self, origin: Origin) -> None:
+        space, usual = self.design.space, typical([reading.measured for reading in self._recent])
+        heard = np.isfinite(usual.signal)[space.permitted[:, 1:]]
+        self._begin(space, Basis.of(space, signalled=bool(2 * heard.sum() > heard.size)))
+        self.origin, self._alarms = origin, 0
+        self.covariates.anchor(usual)
+        for reading in self._recent:
+            self._absorb(reading)
+
+    def _absorb(self, reading: Reading) -> Belief | None:
+        slot, played, measured, own, rest = reading
+        now = slot if self._slot is None else max(self._slot, slot)
+        if self._slot is not None and now > self._slot:
+            self.filters.belief.advance(now - self._slot)
+        features, active = self.covariates.read(measured), played.target >= 0
+        zero, before = self.origin.zero, None
+
+        def update(who: Mask, cost: Floats, summed: bool) -> Belief | None:
+            devices = np.flatnonzero(who)
+            rows = self.design.rows(played, features, devices, summed)
+            return self.filters.learn(
+                rows, played.target[devices], np.log(cost) - math.log(self.origin.unit), now - slot
+            )
+
+        # A cost at or below the origin's zero has no logarithm; the review moves the zero if they recur.
+        if (usable := active & (own > zero) & ~features.extreme.any(axis=1)).any():
+            before = update(usable, own[usable] - zero, summed=False)
+        others = active & np.isnan(own)
+        if (cost := rest - zero * np.count_nonzero(others)) > 0 and features.extreme[others].max() <= 0:
+            before = update(others, np.array([cost]), summed=True) or before
+
+        if now == slot:
+            self.covariates.remember(measured, features, active)
+            self.filters.belief.advance(1)
+        else:
+            self.covariates.anchor(measured)
+        self._slot = now + (now == slot)
+        return before

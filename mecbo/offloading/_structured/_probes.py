@@ -1,0 +1,28 @@
+"""Second chances for targets that nobody uses.
+
+A belief that is confidently wrong about a target keeps every device away from it, so nothing ever corrects it.
+"""
+
+import numpy as np
+
+from mecbo._records import Floats, Ints, Mask
+
+_NEGLECTED_AFTER = 15
+_CHANCE = 0.1
+
+
+class Probes:
+    def __init__(self, targets: int) -> None:
+        self.unused_for = np.zeros(targets, int)  # observations
+
+    def note(self, target: Ints) -> None:
+        self.unused_for = self.unused_for + 1
+        self.unused_for[target[target >= 0]] = 0
+
+    def discount(self, allowed: Mask, rng: np.random.Generator) -> Floats:
+        """Factors (M, T) on each option's cost. A target that seems r times dearer is tried in 1 / r of its chances."""
+        discount = np.ones(allowed.shape)
+        for target in np.flatnonzero(self.unused_for > _NEGLECTED_AFTER):
+            if rng.random() < _CHANCE and (devices := np.flatnonzero(allowed[:, target])).size:
+                discount[devices[rng.integers(devices.size)], target] = rng.random()
+        return discount

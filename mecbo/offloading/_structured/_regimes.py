@@ -1,0 +1,33 @@
+"""The rival accounts of how a network drifts. Each has its own filter, and their predictions decide between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecbo._records import Floats
+
+
+class Regime(NamedTuple):
+    name: str
+    weight: float  # prior probability
+    unlike: float  # 0 where devices are alike and follow the textbook, 1 where neither holds
+    churn: float  # how fast everything but the links drifts, relative to a steady network
+    link_spread: float  # deviation of a link's log SNR
+    link_rate: float  # how fast that is renewed, per slot
+    second_spread: float  # a second, quicker term of the link; 0 makes the link move smoothly instead
+    second_rate: float
+    link_jumps: float  # chance per slot that a link changes abruptly
+
+
+REGIMES = (
+    Regime("steady", 0.4, 0, 1, 1.2, 1e-4, 0.05, 0.05, 1e-5),
+    Regime("steady", 0.15, 1, 1, 1.2, 1e-4, 0.05, 0.05, 1e-5),
+    Regime("moving", 0.1, 0, 1, 1.8, 0.01, 0, 0.025, 1e-4),
+    Regime("volatile", 0.1, 0, 1, 2.5, 0.012, 0.3, 0.3, 3e-2),
+    Regime("drifting", 0.1, 1, 100, 1.2, 0.005, 0.2, 0.1, 1e-3),
+)
+
+
+def column(field: str) -> Floats:
+    """One field of every regime, (K, 1)."""
+    return np.array([[getattr(regime, field)] for regime in REGIMES], float)
