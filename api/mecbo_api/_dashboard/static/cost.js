@@ -16,7 +16,7 @@ export function costCard({ timeline, learned }) {
   const { slots, cost, low, high, first, last } = timeline;
   if (!known(cost).length) return card("Cost", { wide: true }, placeholder("No cost has been reported for these slots."));
   const changes = (Array.isArray(learned.changes) ? learned.changes : []).filter(({ slot }) => slot >= first && slot <= last);
-  const reach = Math.min(Math.floor(slots.length / 30), 10);
+  const reach = Math.min(Math.floor(slots.length / 30), 7);
   const predicts = known(low).length > 0;
   const [accent, faint, shade, warn] = ["accent", "dot", "shade", "warn"].map(colour);
   // An early prediction can be wider than any cost by orders of magnitude, and must not flatten the rest.
@@ -24,12 +24,12 @@ export function costCard({ timeline, learned }) {
   const traces = [
     ...(predicts ? band(["Predicted, at least", "Predicted, at most"], slots, low.map((value) => (value === null ? null : Math.max(value, floor))), high, shade) : []),
     dots("Measured", slots, cost, faint),
-    line("Moving mean", slots, smooth(cost, reach), accent),
+    line("Moving median", slots, smooth(cost, reach), accent),
     marks,
   ];
   const key = legend([
     ["Measured", faint, "dot"],
-    ["Moving mean", accent, "line"],
+    ["Moving median", accent, "line"],
     predicts && ["Predicted, 90 %", shade, "box"],
     changes.length > 0 && ["Change detected", warn, "dash"],
   ]);

@@ -5,12 +5,12 @@ import { duration, isNumber, percent, sentenceCase } from "./format.js";
 
 const ALERTS = new Map([
   ["change", ["warn", "Change detected"]],
-  ["budget", ["bad", "Over budget"]],
-  ["guardrail", ["bad", "Guardrail"]],
+  ["budget", ["bad", "Budget at risk"]],
+  ["guardrail", ["bad", "Guardrail at risk"]],
   ["overload", ["bad", "Overload"]],
 ]);
 // Recent costs wander by about this much with nothing amiss.
-const STEADY = 0.02;
+const STEADY = 0.05;
 
 /** What needs attention, each as `{tone, title, message}`. */
 export function concerns({ alerts, silent, feedback_age_s: age }) {

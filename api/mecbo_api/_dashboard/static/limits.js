@@ -29,7 +29,7 @@ function budgetCard({ id, metric, average, mean, recent, multiplier, state }, ti
   const [noun, unit] = METRICS[metric];
   const { factor, prefix } = scaleOf(average);
   const amounts = [["Limit", average], ["Mean so far", mean], ["Recent", recent]].map(([label, value]) => [label, withUnit(value, unit)]);
-  return card(`Budget: ${id}`, { note: `The long-run mean ${noun} of a task is to stay under the dashed line.`, aside: pill(...(STATES[state] ?? STATES.unmeasured)) },
+  return card(`Budget: ${id}`, { note: `Mean ${noun} is to stay under the dashed line in the long run.`, aside: pill(...(STATES[state] ?? STATES.unmeasured)) },
     figures([...amounts, ["Multiplier", number(multiplier)]]),
     timeline && gaugeChart(timeline, `budget:${id}`, `Recent ${noun} (${prefix}${unit})`, { ceiling: average, factor: 1 / factor }));
 }

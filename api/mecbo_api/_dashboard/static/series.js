@@ -7,16 +7,17 @@ export const sum = (values) => known(values).reduce((total, value) => total + va
 export const largest = (values) => known(values).reduce((a, b) => Math.max(a, b), -Infinity);
 export const least = (values) => known(values).reduce((a, b) => Math.min(a, b), Infinity);
 
-export function mean(values) {
-  const given = known(values);
-  return given.length ? sum(given.map((value) => value / given.length)) : null;
+function median(values) {
+  const sorted = known(values).sort((a, b) => a - b);
+  const middle = (sorted.length - 1) / 2;
+  return sorted.length ? (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2 : null;
 }
 
-/** The mean of each value and up to `reach` on either side. It narrows at the start, where costs fall fastest. */
+/** The median of each value and up to `reach` on either side. Unlike a mean, it keeps steps sharp and ignores spikes. */
 export function smooth(values, reach) {
   return values.map((_, place) => {
     const near = Math.min(reach, place);
-    return mean(values.slice(place - near, place + near + 1));
+    return median(values.slice(place - near, place + near + 1));
   });
 }
 

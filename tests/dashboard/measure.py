@@ -1,0 +1,56 @@
+"""Times the dashboard's calls on a large store: python tests/dashboard/measure.py [EMPTY_DATABASE_URL]"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+import httpx
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from mecbo_api._process import local_server
+from mecbo_api._store._open import open_database
+from support.growth import lengthen, multiply
+
+SHORT, LONG, DEPLOYMENTS = 1_000, 100_000, 10_000
+PRIVATE = "/_dashboard/deployments"
+
+
+def time_call(http, label, path, repeats=9):
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        size = len(http.get(path).raise_for_status().content)
+        seconds.append(time.perf_counter() - started)
+    print(f"{label:<42}{seconds[0] * 1000:>9.0f}{median(seconds) * 1000:>11.0f}{size / 1000:>9.0f}", flush=True)
+
+
+def main(db=None):
+    with (
+        local_server("--log-level", "warning", db=db) as server,
+        closing(open_database(server.db)) as database,
+        httpx.Client(base_url=server.url, timeout=600, trust_env=False) as http,
+        tempfile.TemporaryDirectory() as out,
+    ):
+        play = ["run", "stadium", "--slots", "40", "--url", server.url, "--deployment", "stadium", "--out", out]
+        subprocess.run([sys.executable, "-m", "mecbo_sim", *play], check=True, stdout=subprocess.DEVNULL)
+        print(f"{'200 devices':<42}{'first ms':>9}{'median ms':>11}{'kB':>9}")
+        time_call(http, "What it has learned", "/deployments/stadium")
+        for slots in (SHORT, LONG):
+            lengthen(database, "stadium", slots)
+            time_call(http, f"Charts of {slots:,} slots", f"{PRIVATE}/stadium/timeline")
+        time_call(http, "Charts of the last 100", f"{PRIVATE}/stadium/timeline?latest=100")
+        time_call(http, "A poll that finds no change", f"{PRIVATE}/stadium")
+        time_call(http, f"History CSV of {LONG:,} slots", f"{PRIVATE}/stadium/history.csv", 1)
+        time_call(http, "Decisions CSV of 1,000 slots", f"{PRIVATE}/stadium/history.csv?rows=decisions&latest=1000", 1)
+        multiply(database, "stadium", [f"cell-{number}" for number in range(1, DEPLOYMENTS)])
+        for label, query in (("first page", ""), ("last page", "page=200"), ("a search", "search=999")):
+            time_call(http, f"List of {DEPLOYMENTS:,} deployments, {label}", f"{PRIVATE}?{query}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
