@@ -72,23 +72,24 @@ def _over_http(study: Study) -> Rows:
 
 
 def _many_devices(study: Study) -> Rows:
-    few = load_scenario("stadium")
+    count = study.slots(200)
+    few = load_scenario("stadium", {"devices.count": count})
     # Servers grow with the crowd, so that the problem stays as hard.
-    many = load_scenario("stadium", {"devices.count": 2000, "stations.cpu_hz": 500e9})
+    many = load_scenario("stadium", {"devices.count": 10 * count, "stations.cpu_hz": 500e9})
     slots = study.slots(study.size(20, 100))
     with closing(play_slots(few, DEFAULT, 0)) as first, closing(play_slots(many, DEFAULT, 0)) as second:
         small, large = _in_turns(first, second, slots)
         whole = float(np.concatenate([small, _milliseconds(first, study.slots(few.slots) - slots)]).mean())
     [(_, small_peak)], [(_, large_peak)] = (_memory(each, min(slots, 20)) for each in (few, many))
-    where, growth = "default, stadium", "of 2,000 devices over 200"
-    study.target(where, "Mean time a slot for 200 devices, in process", Measured(whole), "ms", at_most=50)
+    where, growth = "default, stadium", f"of {10 * count:,} devices over {count}"
+    study.target(where, f"Mean time a slot for {count} devices, in process", Measured(whole), "ms", at_most=50)
     study.target(where, f"Time a slot {growth}", _ratio(large, small), "times", at_most=15)
     study.target(where, f"Peak memory {growth}", Measured(large_peak / small_peak), "times", at_most=15)
     return {
-        "default, 200 devices: slot (ms)": small.mean(),
-        "default, 2,000 devices: slot (ms)": large.mean(),
-        "default, 200 devices: peak (kB)": small_peak,
-        "default, 2,000 devices: peak (kB)": large_peak,
+        f"default, {count} devices: slot (ms)": small.mean(),
+        f"default, {10 * count:,} devices: slot (ms)": large.mean(),
+        f"default, {count} devices: peak (kB)": small_peak,
+        f"default, {10 * count:,} devices: peak (kB)": large_peak,
     }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mecbo import Learner
 from mecbo._records import Floats, Json
@@ -11,6 +12,7 @@ from mecbo_sim._cli._field import name_contenders
 from mecbo_sim._cli._parsing import read_controller_spec
 from mecbo_sim._loop import Run
 from mecbo_sim._report import Line, Table, estimate, format_estimate
+from mecbo_sim._results import SEEDS_FOR_BANDS
 from mecbo_sim._scenarios import load_scenario
 from mecbo_sim._study import Study
 from mecbo_sim._world import Scenario
@@ -75,6 +77,12 @@ def setting(study: Study, name: str, changes: Json | None = None) -> Scenario:
     return load_scenario(name, {"slots": study.slots(SLOTS), **(changes or {})})
 
 
+def line(scenario: Scenario, name: str, x: ArrayLike, by_seed: Floats) -> Line:
+    """What does not learn is drawn in grey."""
+    y, margin = estimate(by_seed)
+    return Line(name, x, y, margin if len(by_seed) >= SEEDS_FOR_BANDS else None, name in (*scenario.rules, "random"))
+
+
 class Regrets:
     """A field of contenders on one scenario."""
 
@@ -84,7 +92,7 @@ class Regrets:
         rules = {name: name for name in (scenario.reference, scenario.optimum)}
         entries = {name: (scenario, given) for name, given in (rules | dict(field)).items()}
         self._runs = study.sweep.play(entries, self.seeds, label)
-        self._rules, self._informed = scenario.rules, self._runs[scenario.reference]
+        self._scenario, self._informed = scenario, self._runs[scenario.reference]
         self._least = _series(self._runs[scenario.optimum], "realised_cost")
 
     def __getitem__(self, name: str) -> Floats:
@@ -96,8 +104,7 @@ class Regrets:
 
     def show(self, title: str) -> None:
         slots = np.arange(1, self._least.shape[1] + 1)
-        curves = {name: estimate(self._each_slot(name).cumsum(axis=1) / slots) for name in self.names}
-        lines = [Line(name, slots, *curve, name in self._rules) for name, curve in curves.items()]
+        lines = [line(self._scenario, name, slots, self._each_slot(name).cumsum(axis=1) / slots) for name in self.names]
         self.study.chart(f"{self.label}: {title}", lines, "Slot", "Average regret (cost per slot)")
         rows = [[name, format_estimate(self[name]), format_estimate(self._excess(name), 1)] for name in self.names]
         caption = f"{self.label}: {title}. {slots[-1]} slots on {len(self.seeds)} seeds."

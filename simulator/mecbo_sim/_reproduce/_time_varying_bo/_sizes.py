@@ -4,7 +4,7 @@ import numpy as np
 
 from mecbo._records import Floats
 from mecbo_sim._claims import saving
-from mecbo_sim._report import Line, Table, estimate, format_estimate
+from mecbo_sim._report import Table, format_estimate
 from mecbo_sim._reproduce._time_varying_bo import _setup as paper
 from mecbo_sim._study import Study
 from mecbo_sim._world import Scenario
@@ -39,13 +39,13 @@ def _sweep(study: Study, label: str, title: str, x_title: str, points: dict[floa
     """Shows and judges each method's mean cost per slot, and returns it as (seeds, points)."""
     first = next(iter(points.values()))
     field = {**paper.methods(paper.FIGURE_4), **paper.additions(study, first), first.reference: first.reference}
-    seeds = study.seeds(quick=3, full=paper.REPETITIONS)
+    seeds = study.seeds(quick=2, full=paper.REPETITIONS)
     entries = {(name, x): (scenario, given) for x, scenario in points.items() for name, given in field.items()}
     runs = study.sweep.play(entries, seeds, label)
     costs = {
         name: np.array([[run.figures["cost"].mean() for run in runs[name, x]] for x in points]).T for name in field
     }
-    lines = [Line(name, list(points), *estimate(each), name in first.rules) for name, each in costs.items()]
+    lines = [paper.line(first, name, list(points), each) for name, each in costs.items()]
     study.chart(f"{label}: {title}", lines, x_title, "Energy-delay cost per slot")
     rows = [[name, *map(format_estimate, each.T)] for name, each in costs.items()]
     caption = f"{label}: cost per slot by {x_title[0].lower()}{x_title[1:]}, {title}, on {len(seeds)} seeds."

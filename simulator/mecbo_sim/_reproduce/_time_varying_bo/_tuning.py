@@ -26,7 +26,9 @@ def equal_tuning(study: Study) -> None:
     tried = Regrets(study, "Tuning", scenario, field, tuning_seeds)
     best = {name: tried.least([f"{name}, {label}" for label in grid]) for name, grid in grids.items()}
     rows = [[label, format_estimate(tried[label]), "chosen" * (label in best.values())] for label in field]
-    caption = f"Tuning for Figure 4: four settings for each learner, on {len(tuning_seeds)} seeds that are not scored."
+    caption = (
+        f"Tuning for Figure 4: four settings for each learner, on other seeds than those scored: {len(tuning_seeds)}."
+    )
     study.table("Tuning", Table(["Setting", "Average regret", ""], rows, caption))
     regrets = Regrets(study, "Figure 4 tuned", scenario, {name: field[label] for name, label in best.items()})
     regrets.show("each learner at its best setting")
