@@ -3,8 +3,8 @@
 import math
 
 from mecbo._records import Json
+from mecbo.offloading._structured._origin import Origin
 from mecbo.offloading._structured._parts import Linearised
-from mecbo.offloading._structured._readings import Origin
 
 _TAIL = 0.05
 _STEP = 0.1

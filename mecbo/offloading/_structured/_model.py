@@ -1,7 +1,6 @@
 """A drifting model of one measured quantity: cost, delay or energy."""
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +11,11 @@ from mecbo.offloading._structured._beliefs import Belief
 from mecbo.offloading._structured._covariates import Covariates, Features, typical
 from mecbo.offloading._structured._design import Basis, Design
 from mecbo.offloading._structured._filters import Filters
+from mecbo.offloading._structured._origin import Origin, Survey
 from mecbo.offloading._structured._outlook import Outlook
 from mecbo.offloading._structured._parts import Linearised
-from mecbo.offloading._structured._readings import Origin, Reading, load_readings, save_readings
+from mecbo.offloading._structured._readings import Reading
 
-# Recent readings are kept so that the model can start again from them if its origin proves wrong.
-_RECENT_SLOTS = 64
-_RECENT_FIGURES = 8192
-_EARLY_REVIEWS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
-# Later, a review takes this many costs that are this far, in logarithms, from the unit.
-_ALARMS, _ALARMING = 3, 9.0
 # Draws lie closer to the mean than the posterior has them: every slot of exploration is paid for.
 _TEMPERATURE = 0.8
 
@@ -41,19 +35,23 @@ class Lineage(NamedTuple):
 class Model:
     def __init__(self, space: Space, metric: str) -> None:
         self._metric = metric
-        self.origin = Origin(0.0, 1.0)
-        self.readings = 0
-        self._alarms = 0
+        self._survey = Survey(len(space.devices))
         self._by_device = False
-        self._recent: deque[Reading] = deque()
         self._begin(space, Basis.of(space, signalled=False))
+
+    @property
+    def origin(self) -> Origin:
+        return self._survey.origin
+
+    @property
+    def readings(self) -> int:
+        return self._survey.count
 
     def _begin(self, space: Space, basis: Basis) -> None:
         self.design = Design(space, self._metric, basis)
         self.filters = Filters(self.design)
         self.covariates = Covariates(len(space.devices), len(space.stations))
         self._slot: int | None = None  # the slot that the beliefs are about
-        self._recent = deque(self._recent, min(max(_RECENT_FIGURES // len(space.devices), 8), _RECENT_SLOTS))
 
     def forecast(self, regimes: slice, slot: int | None) -> Belief:
         ahead = 0 if slot is None or self._slot is None else slot - self._slot
@@ -92,21 +90,19 @@ class Model:
         figures = reading.per_device()
         if not figures.size:
             return None
-        self._recent.append(reading)
-        self.readings += 1
         self._by_device = figures.size > 1
-        if origin := self._review(figures):
-            self._start_again(origin)
+        if self._survey.add(reading, figures):
+            self._start_again()
             return None
-        return self._absorb(reading)
+        return self._absorb(self._survey.tamed(reading, replayed=False))
 
     def change(self, space: Space) -> None:
         old_design, old_filters, old_covariates, slot = self.design, self.filters, self.covariates, self._slot
+        self._survey.forget(len(space.devices))
         if not self.readings:
             self._begin(space, Basis.of(space, signalled=False))
             return
         old, lineage = old_design.space, Lineage.between(old_design.space, space)
-        self._recent.clear()
         self._begin(space, old_design.basis)
         design, self._slot = self.design, slot
         own = np.tile(design.own.sources(old_design.own), (len(space.devices), 1))
@@ -122,47 +118,28 @@ class Model:
     def save(self) -> Json:
         return {
             "basis": self.design.basis._asdict(),
-            "origin": self.origin,
-            "counts": [self.readings, self._alarms, self._by_device, self._slot],
-            "recent": save_readings(self._recent),
+            "survey": self._survey.save(),
+            "by_device": self._by_device,
+            "slot": self._slot,
             "filters": self.filters.save(),
             "covariates": self.covariates.save(),
         }
 
     def load(self, state: Json) -> None:
-        self._recent = deque(load_readings(state["recent"]))
         self._begin(self.design.space, Basis.load(state["basis"]))
-        self.origin = Origin(*state["origin"])
-        self.readings, self._alarms, self._by_device, self._slot = state["counts"]
+        self._by_device, self._slot = state["by_device"], state["slot"]
+        self._survey.load(state["survey"])
         self.filters.load(state["filters"])
         self.covariates.load(state["covariates"])
 
-    def _review(self, figures: Floats) -> Origin | None:
-        """A better origin, if the present one is badly wrong."""
-        if self.readings == 1:
-            return Origin.fitting(self._recent)
-        shifted, unit = figures - self.origin.zero, self.origin.unit
-        odd = (shifted < unit * math.exp(-_ALARMING)) | (shifted > unit * math.exp(_ALARMING))
-        self._alarms += 20 * np.count_nonzero(odd) >= len(odd)
-        if self.readings in _EARLY_REVIEWS and len(self._recent) >= min(self.readings, 8):
-            origin = Origin.fitting(self._recent)
-            return None if origin.agrees(self.origin, factor=20) else origin
-        if self._alarms < _ALARMS or len(self._recent) < 8:
-            return None
-        self._alarms = 0
-        origin = Origin.fitting(self._recent)
-        if origin.zero < 0:
-            origin = Origin.fitting(self._recent, least_margin=min(unit, 30 * origin.unit) / 2)
-        return None if origin.agrees(self.origin, factor=math.exp(_ALARMING)) else origin
-
-    def _start_again(self, origin: Origin) -> None:
-        space, usual = self.design.space, typical([reading.measured for reading in self._recent])
+    def _start_again(self) -> None:
+        space, recent = self.design.space, self._survey.recent
+        usual = typical([reading.measured for reading in recent])
         heard = np.isfinite(usual.signal)[space.permitted[:, 1:]]
         self._begin(space, Basis.of(space, signalled=bool(2 * heard.sum() > heard.size)))
-        self.origin, self._alarms = origin, 0
         self.covariates.anchor(usual)
-        for reading in self._recent:
-            self._absorb(reading)
+        for reading in recent:
+            self._absorb(self._survey.tamed(reading, replayed=True))
 
     def _absorb(self, reading: Reading) -> Belief | None:
         slot, played, measured, own, rest = reading

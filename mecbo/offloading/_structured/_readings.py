@@ -1,4 +1,4 @@
-"""One observation as arrays, and the unit and zero that its costs are measured from."""
+"""One observation as arrays."""
 
 import math
 from collections.abc import Sequence
@@ -36,25 +36,3 @@ def load_readings(saved: Json) -> list[Reading]:
         Reading(slot, Played(row[0].astype(int), row[1], row[2], True), Measured(row[4:6].T, row[6:].T), row[3], rest)
         for (slot, rest), row in zip(saved["sums"], (table.T for table in saved["tables"]), strict=True)
     ]
-
-
-class Origin(NamedTuple):
-    """The model is of positive parts, so it sees a device's cost as (cost − zero) / unit."""
-
-    zero: float
-    unit: float
-
-    @classmethod
-    def fitting(cls, readings: Sequence[Reading], least_margin: float = 0.0) -> "Origin":
-        """Zero stays at 0 unless costs reach it. One wild cost among three or more moves nothing."""
-        figures = np.sort(np.concatenate([each.per_device() for each in readings]))
-        trim = 0 if len(figures) < 3 else max(1, len(figures) // 20)
-        low, middle, high = (float(figures[index]) for index in (trim, (len(figures) - 1) // 2, -1 - trim))
-        zero = 0.0
-        if low <= 0:
-            zero = low - (max(high - low, least_margin, 1e-9 * -low) or 1.0)
-        return cls(zero, max(middle - zero, 1e-200))
-
-    def agrees(self, other: "Origin", factor: float) -> bool:
-        units = abs(math.log(self.unit) - math.log(other.unit)) < math.log(factor)
-        return units and abs(self.zero - other.zero) < 0.3 * other.unit
