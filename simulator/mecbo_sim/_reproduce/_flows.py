@@ -40,6 +40,9 @@ class Flows:
     def backlog(self, name: str) -> Floats:
         return self.series(name, "backlog")
 
+    def cheapest(self, *names: str) -> str:
+        return min(names, key=lambda name: self.mean(name).mean())
+
     def saving(self, ours: str, theirs: str, *, late: bool = False) -> Measured:
         return saving(self.mean(ours, late=late), self.mean(theirs, late=late))
 
@@ -50,9 +53,8 @@ class Flows:
     def chart(self, title: str, curve: Callable[[str], Floats], y_title: str, *, rules: bool = False) -> None:
         slots, known = np.arange(1, self.scenario.slots + 1), self.scenario.rules
         names = [name for name in self._runs if rules or name not in known]
-        self.study.chart(
-            title, [Line(name, slots, *estimate(curve(name)), name in known) for name in names], "Slot", y_title
-        )
+        lines = [Line(name, slots, *estimate(curve(name)), name in known) for name in names]
+        self.study.chart(title, lines, "Slot", y_title, log_y=False)
 
     def table(self, against: str = "per-slot") -> None:
         rows = [

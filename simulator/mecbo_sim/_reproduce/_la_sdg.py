@@ -51,9 +51,9 @@ def run(study: Study) -> None:
     _tuned(study, scenario, seeds)
 
 
-def _field(step: float) -> Field:
+def _field(step: float, bias: float = BIAS) -> Field:
     return {
-        "la-sdg": direct("la-sdg", dual_step=step, learning_step=LEARNING_STEP, bias=BIAS * sqrt(step)),
+        "la-sdg": direct("la-sdg", dual_step=step, learning_step=LEARNING_STEP, bias=bias * sqrt(step)),
         "sdg": direct("sdg", dual_step=step),
         LIGHT: direct("heavy-ball", dual_step=step, momentum=0.5),
         HEAVY: direct("heavy-ball", dual_step=step, momentum=0.99),
@@ -62,15 +62,27 @@ def _field(step: float) -> Field:
 
 def _dual_steps(study: Study, scenario: Scenario, seeds: range) -> None:
     steps = study.size(DUAL_STEPS[::3], DUAL_STEPS)
-    swept = [Flows(study, scenario, _field(step), seeds) for step in steps]
+    biases = [_least_bias(study, scenario, step, Effort.of(study, seeds).seed) for step in steps]
+    study.text(f"For μ of {', '.join(map(str, steps))}, θ/√μ is tuned to {', '.join(f'{b:g}' for b in biases)}.")
+    swept = [Flows(study, scenario, _field(step, bias), seeds) for step, bias in zip(steps, biases, strict=True)]
     for key, title in (("cost", "Steady cost"), ("backlog", "Steady backlog (slots)")):
         means = {name: np.array([each.mean(name, key, late=True) for each in swept]).T for name in _field(1)}
         study.chart(f"{title} by dual step", [Line(name, steps, *estimate(y)) for name, y in means.items()], "μ", title)
+    dearest = max((_dearer(each, "la-sdg", "sdg") for each in swept), key=lambda excess: excess.value)
+    study.claim("Step sizes", "At every μ, LA-SDG's cost is close to SDG's", dearest, "%", above=-2, below=2)
     for name, label in (("la-sdg", "LA-SDG"), ("sdg", "SDG")):
         rise = ratio(swept[-1].mean(name, late=True), swept[0].mean(name, late=True))
         study.claim("Step sizes", f"{label}'s cost at the largest μ, over that at the smallest", rise, "times", above=1)
     largest = max((_queue_share(each, "la-sdg", "sdg") for each in swept), key=lambda share: share.value)
     study.claim("Step sizes", "At every μ, LA-SDG's queue is at most a tenth of SDG's", largest, "%", below=10)
+
+
+def _least_bias(study: Study, scenario: Scenario, step: float, seed: int) -> float:
+    """The paper tunes θ for each μ. A smaller one shortens the queue, and raises the cost once queues run dry."""
+    biases = BIAS / 16, BIAS / 4, BIAS
+    flows = Flows(study, scenario, {str(bias): _field(step, bias)["la-sdg"] for bias in biases}, range(seed, seed + 1))
+    costs = {bias: flows.mean(str(bias), late=True)[0] for bias in biases}
+    return next(bias for bias in biases if costs[bias] <= (1 + ALLOWANCE) * costs[BIAS])
 
 
 def _tuned(study: Study, scenario: Scenario, seeds: range) -> None:

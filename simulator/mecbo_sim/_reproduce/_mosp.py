@@ -58,7 +58,8 @@ def run(study: Study) -> None:
 
 
 def _claims(study: Study, flows: Flows, case: str) -> None:
-    study.claim(case, "MOSP has less cost and regret than ODG", flows.saving("mosp", "odg"), "%", above=0)
+    odg = flows.cheapest("odg", "odg, untuned")
+    study.claim(case, "MOSP has less cost and regret than the better ODG", flows.saving("mosp", odg), "%", above=0)
     study.claim(case, "MOSP costs less than ODG at half its μ", flows.saving("mosp", HALVED), "%", above=0)
     study.claim(case, "MOSP's fit, over that of ODG at half its μ", flows.fit_ratio("mosp", HALVED), "times", below=1)
     # Over the second half, since work that is left in the queues at the start makes any learner look cheaper.

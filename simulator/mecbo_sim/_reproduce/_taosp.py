@@ -19,7 +19,8 @@ from mecbo_sim._study import Study
 
 SLOTS = 500
 BOXES: dict[str, Box] = {
-    "taosp": {"primal_step": (1, 100), "dual_step": (0.003, 1), "offset": (1, 1e6)},
+    # δ is of order 1, as in Theorem 1. That leaves TAOSP two steps to tune, as MOSP has.
+    "taosp": {"primal_step": (1, 100), "dual_step": (0.003, 1), "offset": (1, 1)},
     "mosp": {"primal_step": (0.003, 1), "dual_step": (0.003, 1)},
     "odg": {"dual_step": (0.003, 1)},
 }
@@ -42,7 +43,7 @@ def run(study: Study) -> None:
         for scenario, boxes in ((basic, BOXES), (worst, gradient_steps), (switching, gradient_steps))
     }
     study.text(
-        "The paper tunes every method, and gives only MOSP's α. Here its five α take the tuned μ, TAOSP's θ is zero, "
+        "The paper tunes every method, and gives only MOSP's α. Here its five α take the tuned μ, TAOSP's θ is 0, "
         "and the attacks, being unforeseen, meet the steps tuned without them. auto is untuned."
     )
     study.table("steps", steps_table(tuned, effort, f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"))
@@ -66,10 +67,10 @@ def _basic(study: Study, flows: Flows) -> None:
     flows.table()
     flows.chart("Figure 3: dynamic regret", flows.regret, "Dynamic regret (µs)")
     flows.chart("Figure 4: dynamic fit", flows.fit, "Dynamic fit")
-    odg = min("odg", DEFAULT_ODG, key=lambda name: flows.mean(name).mean())
+    odg = flows.cheapest("odg", DEFAULT_ODG)
     study.claim("Figure 3", "TAOSP costs less than the better ODG", flows.saving("taosp", odg), "%", above=0)
     study.claim("Figure 3", "TAOSP costs less than tuned MOSP", flows.saving("taosp", "mosp"), "%", above=0)
-    best = min(PAPER_MOSP, key=lambda name: flows.mean(name).mean())
+    best = flows.cheapest(*PAPER_MOSP)
     study.claim(
         "Figure 3", "TAOSP costs less than MOSP at each of the paper's α", flows.saving("taosp", best), "%", above=0
     )
