@@ -12,8 +12,8 @@ OPTIMA = {
     "per-slot": "The least cost that meets this slot's constraints, knowing the slot in advance.",
     "offline": "The least total cost that meets the constraints summed over the run, knowing every slot in advance.",
 }
-# This many take a few hundred megabytes.
-MAX_OFFLINE_VARIABLES = 500_000
+# Under a maximum delay, this many take about a gigabyte.
+MAX_OFFLINE_VARIABLES = 250_000
 
 
 class AgainstOptima(Scenario):
