@@ -42,6 +42,9 @@ def main(db=None):
         time_call(http, "What it has learned", "/deployments/stadium")
         for slots in (SHORT, LONG):
             lengthen(database, "stadium", slots)
+            if not database.is_sqlite:
+                with database.connect() as connection:  # as autovacuum would have, while the history grew
+                    connection.exec_driver_sql("ANALYZE")
             time_call(http, f"Charts of {slots:,} slots", f"{PRIVATE}/stadium/timeline")
         time_call(http, "Charts of the last 100", f"{PRIVATE}/stadium/timeline?latest=100")
         time_call(http, "A poll that finds no change", f"{PRIVATE}/stadium")

@@ -88,14 +88,11 @@ def test_a_limited_key_sees_and_downloads_only_its_own(open_tab, locked_server, 
         locked.create(id, offloading(), "random")
         play(locked, id, 4)
     key = create_key(locked.database, "viewer", read_only=True, deployments=["mine"])
-    for route in router.routes:
-        url = locked_server.url + route.path.format(id="theirs")
-        assert httpx.get(url, trust_env=False).status_code == 401
-
-        def status(url=url):
-            return httpx.get(url, headers={"Authorization": f"Bearer {key}"}, trust_env=False).status_code
-
-        assert wait_until(lambda: (code := status()) != 401 and code) == (403 if "{id}" in route.path else 200)
+    paths, keyed = [route.path.format(id="theirs") for route in router.routes], {"Authorization": f"Bearer {key}"}
+    with httpx.Client(base_url=locked_server.url, timeout=120, trust_env=False) as http:
+        wait_until(lambda: http.get("/readyz", headers=keyed).is_success)
+        assert [http.get(path).status_code for path in paths] == [401] * 4
+        assert [http.get(path, headers=keyed).status_code for path in paths] == [200, 403, 403, 403]
 
     tab = open_tab(locked_server.url)
     page = tab.open("/deployments/mine?first=1")

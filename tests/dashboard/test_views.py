@@ -130,6 +130,17 @@ def test_an_overload_shows_in_the_list_and_on_its_page(tab, service):
     expect(tab.card("Flows").locator(".alarming title")).to_have_text(["up: 100 of at most 100 a slot"])
 
 
+def test_a_trend_is_told_from_scatter(tab, service):
+    courses = {"falling": [4, 5] * 10 + [2, 2.5] * 10, "scattered": [1, 9] * 10 + [1, 10] * 10}
+    for name, costs in courses.items():
+        service.create(id := f"trend-{name}", offloading("a"), "random")
+        for cost in costs:
+            service.observe(id, service.suggest(id)["suggestion"], cost=cost)
+    page = tab.open("/?search=trend-")
+    expect(page.locator("td.cost")).to_have_text(["2.25", "5.5"])
+    expect(page.locator(".trend")).to_have_text(["↓ 50 %", "steady"])
+
+
 def test_names_stay_text(tab, service):
     service.create("view:names", offloading(MARKUP, MARKUP[:3]), "mab")
     play(service, "view:names", 3)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
-from sqlalchemy import BigInteger, Row, Select, and_, func, literal, select
+from sqlalchemy import BigInteger, Row, Select, and_, bindparam, func, literal, select
 
 from mecbo._errors import InvalidInput
 from mecbo._records import Json
@@ -74,10 +74,13 @@ class Span(NamedTuple):
 
     def rows(self, slots: Sequence[int], *columns: Any) -> Sequence[Row[Any]]:
         """These slots in order, with columns of the suggestion and of its feedback."""
-        answers = and_(_r.deployment == _s.deployment, _r.slot == _s.slot)
+        # Unless the slots are named on both sides, PostgreSQL reads all the deployment's records.
+        # They are written into the statement, so that it cannot reuse a plan from when the table was small.
+        among = bindparam("slots", slots, BigInteger, expanding=True, literal_execute=True)
+        answers = and_(_r.deployment == _s.deployment, _r.slot == _s.slot, _r.slot.in_(among))
         query = select(_s.slot, *columns).select_from(suggestions.outerjoin(records, answers))
         owned = _s.deployment == self.deployment.number
-        return self.database.all(query.where(owned, _s.slot.in_(slots)).order_by(_s.slot))
+        return self.database.all(query.where(owned, _s.slot.in_(among)).order_by(_s.slot))
 
     def slot_text(self) -> int:
         """About how many characters a slot is stored in."""

@@ -91,7 +91,8 @@ function content() {
   const cause = error instanceof Refusal ? error.message : "The server does not answer.";
   return [
     error && notice("bad", shown ? "Out of date" : "No data", `${cause} The page keeps trying.`),
-    shown && h("div", { key: `/${shown.place.id}` }, (shown.place.id ? deployment : list).view(shown.data, shown.place)),
+    shown &&
+      h("div", { key: `/${shown.place.id}` }, (shown.place.id ? deployment : list).view(shown.data, shown.place)),
     !shown && !error && h("p.placeholder", "Loading…"),
   ];
 }
@@ -101,15 +102,25 @@ function topBar() {
   const pause = { onclick: togglePause, title: state.paused ? "Resume updates" : "Pause updates" };
   const theme = `Switch to ${isDark() ? "light" : "dark"} colours`;
   const locked = state.error?.status === 401;
-  return h("header.top",
+  return h(
+    "header.top",
     h("a.brand", { href: "#/" }, h("img", { src: "assets/icon.svg", alt: "" }), "mecbo"),
-    h("nav", { "aria-label": "Pages" },
+    h(
+      "nav",
+      { "aria-label": "Pages" },
       h("a", { href: "#/", "aria-current": "page" }, "Deployments"),
-      h("a", { href: "docs" }, "API")),
+      h("a", { href: "docs" }, "API"),
+    ),
     !locked && h("button.plain.pulse", { ...pause, class: status.toLowerCase() }, status),
-    !locked && hasKey() &&
-      h("button.plain", { onclick: () => useKey(null), title: "Forget the key", "aria-label": "Forget the key" }, icon("lock")),
-    h("button.plain", { onclick: toggleTheme, title: theme, "aria-label": theme }, icon("theme")));
+    !locked &&
+      hasKey() &&
+      h(
+        "button.plain",
+        { onclick: () => useKey(null), title: "Forget the key", "aria-label": "Forget the key" },
+        icon("lock"),
+      ),
+    h("button.plain", { onclick: toggleTheme, title: theme, "aria-label": theme }, icon("theme")),
+  );
 }
 
 function arrive() {

@@ -22,12 +22,20 @@ export function fitAxis(title, slots, values, { including = [], around = [], may
   const from = Math.max(least([bottom, ...nearby]), bottom - spread / 8) - spread / 25;
   const to = Math.min(largest([top === bottom ? top + spread : top, ...nearby]), top + spread / 8) + spread / 25;
   const range = [from, to].every(isNumber) ? [from, to] : undefined;
-  const beyond = slots.map((slot, at) => [slot, values[at]]).filter(([, value]) => isNumber(value) && scale(value) > to);
+  const beyond = slots
+    .map((slot, at) => [slot, values[at]])
+    .filter(([, value]) => isNumber(value) && scale(value) > to);
   const marks = {
-    x: beyond.map(([slot]) => slot), y: beyond.map(() => unscale(to - spread / 40)),
-    mode: "markers", marker: { symbol: "triangle-up", size: 9, color: colour("text") }, hoverinfo: "skip", cliponaxis: false,
+    x: beyond.map(([slot]) => slot),
+    y: beyond.map(() => unscale(to - spread / 40)),
+    mode: "markers",
+    marker: { symbol: "triangle-up", size: 9, color: colour("text") },
+    hoverinfo: "skip",
+    cliponaxis: false,
   };
-  const axis = isLog ? { title: title.replace(/\)$/, ", log)"), type: "log", range, ...logTicks(from, to) } : { title, range };
+  const axis = isLog
+    ? { title: title.replace(/\)$/, ", log)"), type: "log", range, ...logTicks(from, to) }
+    : { title, range };
   const note = beyond.length ? `▲ Off the scale, up to ${number(sorted.at(-1))}` : null;
   return { axis: { ...axis, note }, marks, floor: isLog ? unscale(from - spread) : -Infinity };
 }
@@ -35,6 +43,7 @@ export function fitAxis(title, slots, values, { including = [], around = [], may
 function logTicks(from, to) {
   const [steps, every] = to - from < 2.5 ? [[1, 2, 5], 1] : [[1], Math.ceil((to - from) / 6)];
   const tickvals = [];
-  for (let decade = Math.floor(from); decade <= to; decade += every) tickvals.push(...steps.map((step) => step * 10 ** decade));
+  for (let decade = Math.floor(from); decade <= to; decade += every)
+    tickvals.push(...steps.map((step) => step * 10 ** decade));
   return { tickvals, ticktext: tickvals.map(number) };
 }

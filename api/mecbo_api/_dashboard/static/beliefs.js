@@ -11,20 +11,42 @@ const TITLE = "What it believes";
 const MOST_TARGETS = 4;
 
 export function beliefsCard(learned, { devices, paging }, colourOf) {
-  const beliefs = devices.map((name) => [name, own(learned.devices, name)]).filter(([, belief]) => belief && typeof belief === "object");
-  const costs = beliefs.map(([name, belief]) => [name, entriesWith(belief, "cost")]).filter(([, targets]) => targets.length);
-  const chances = beliefs.map(([name, belief]) => [name, entriesWith(belief.targets, "probability"), belief]).filter(([, targets]) => targets.length);
+  const beliefs = devices
+    .map((name) => [name, own(learned.devices, name)])
+    .filter(([, belief]) => belief && typeof belief === "object");
+  const costs = beliefs
+    .map(([name, belief]) => [name, entriesWith(belief, "cost")])
+    .filter(([, targets]) => targets.length);
+  const chances = beliefs
+    .map(([name, belief]) => [name, entriesWith(belief.targets, "probability"), belief])
+    .filter(([, targets]) => targets.length);
   const most = devices.length > 1 ? MOST_TARGETS : Infinity;
   const which = paging.total > devices.length ? ` For the ${count(devices.length)} devices listed above.` : "";
   if (costs.length) {
     const note = `The expected cost of a typical task on each target, with its 90 % interval, cheapest first. Each device has its own scale.${which}`;
-    return card(TITLE, { wide: true, note }, h(".beliefs", costs.map(([name, targets]) => expectedCosts(name, targets, most, colourOf))));
+    return card(
+      TITLE,
+      { wide: true, note },
+      h(
+        ".beliefs",
+        costs.map(([name, targets]) => expectedCosts(name, targets, most, colourOf)),
+      ),
+    );
   }
   if (chances.length) {
     const note = `This controller keeps no estimate of costs. These are its chances of choosing each target.${which}`;
-    return card(TITLE, { wide: true, note }, h(".beliefs", chances.map((each) => probabilities(...each, most, colourOf))));
+    return card(
+      TITLE,
+      { wide: true, note },
+      h(
+        ".beliefs",
+        chances.map((each) => probabilities(...each, most, colourOf)),
+      ),
+    );
   }
-  const reason = learned.devices ? "Nothing is known yet of these devices." : "This controller does not report what it believes.";
+  const reason = learned.devices
+    ? "Nothing is known yet of these devices."
+    : "This controller does not report what it believes.";
   return devices.length > 0 && card(TITLE, { wide: true }, placeholder(reason));
 }
 
@@ -38,11 +60,20 @@ function expectedCosts(name, targets, most, colourOf) {
   const at = (value) => (100 * (scale(value) - from)) / (to - from) || 0;
   const row = ([target, { cost, low = cost, high = cost, ...settings }]) => {
     const range = `${padded(low)} to ${padded(high)}`;
-    const interval = h("span.interval", { role: "img", "aria-label": range, style: { color: colourOf(target) } },
+    const interval = h(
+      "span.interval",
+      { role: "img", "aria-label": range, style: { color: colourOf(target) } },
       h("i", { style: { left: `${at(low)}%`, width: `${at(high) - at(low)}%` } }),
-      h("b", { style: { left: `${at(cost)}%` } }));
-    return h("li", { title: `${target}: ${range}, at ${setting(settings)}` },
-      h("bdi", target), interval, h("span.figure", padded(cost)), h("span.figure.note", `${padded(low)}–${padded(high)}`));
+      h("b", { style: { left: `${at(cost)}%` } }),
+    );
+    return h(
+      "li",
+      { title: `${target}: ${range}, at ${setting(settings)}` },
+      h("bdi", target),
+      interval,
+      h("span.figure", padded(cost)),
+      h("span.figure.note", `${padded(low)}–${padded(high)}`),
+    );
   };
   const [target, best] = targets[0];
   return device(name, ["cheapest: ", h("bdi", target), setting(best) && ` at ${setting(best)}`], targets, most, row);
@@ -56,15 +87,20 @@ function probabilities(name, targets, settings, most, colourOf) {
 }
 
 function setting({ power_w: power, cpu_hz: frequency }) {
-  return [isNumber(power) && withUnit(power, "W"), isNumber(frequency) && withUnit(frequency, "Hz")].filter(Boolean).join(", ");
+  return [isNumber(power) && withUnit(power, "W"), isNumber(frequency) && withUnit(frequency, "Hz")]
+    .filter(Boolean)
+    .join(", ");
 }
 
 function device(name, summary, targets, most, row) {
   const href = linkWith({ device: name, page: null });
   const link = h("a", { href, title: "Show this device alone" }, h("bdi", name));
   const more = targets.length - most;
-  return h("article", { key: name },
+  return h(
+    "article",
+    { key: name },
     h("header", h("h3", link), h("span.note", summary)),
     h("ul", targets.slice(0, most).map(row)),
-    more > 0 && h("a.note", { href }, `${count(more)} more`));
+    more > 0 && h("a.note", { href }, `${count(more)} more`),
+  );
 }

@@ -11,16 +11,31 @@ import { colour, seriesColour } from "./theme.js";
 import { card, legend, table } from "./widgets.js";
 
 const GAUGES = {
-  violation: { title: "Constraint violation", note: "How far each slot’s decision was over its constraints, summed.", axis: "Violation (unit of g)" },
-  backlog: { title: "Accumulated violation", note: "What is still to be made up, for the constraints to hold on average.", axis: "Sum (unit of g)" },
-  multiplier: { title: "Largest multiplier", note: "The price of the constraint that binds hardest.", axis: "Cost per unit of g" },
+  violation: {
+    title: "Constraint violation",
+    note: "How far each slot’s decision was over its constraints, summed.",
+    axis: "Violation (unit of g)",
+  },
+  backlog: {
+    title: "Accumulated violation",
+    note: "What is still to be made up, for the constraints to hold on average.",
+    axis: "Sum (unit of g)",
+  },
+  multiplier: {
+    title: "Largest multiplier",
+    note: "The price of the constraint that binds hardest.",
+    axis: "Cost per unit of g",
+  },
 };
 
 const constraintTiles = (timeline) => [
   gaugeTile(timeline, "violation", "Violation", "in the latest slot shown"),
   gaugeTile(timeline, "backlog", "Accumulated violation", "still to be made up"),
 ];
-const size = ({ lower, constraints = 0 }) => [plural(lower.length, "dimension"), plural(constraints ?? 0, "constraint")];
+const size = ({ lower, constraints = 0 }) => [
+  plural(lower.length, "dimension"),
+  plural(constraints ?? 0, "constraint"),
+];
 
 export function convex({ problem, learned, timeline }) {
   const { names, stride } = timeline.decisions;
@@ -37,7 +52,12 @@ export function convex({ problem, learned, timeline }) {
     tiles: rows.length > 0 && constraintTiles(timeline),
     panels: [
       card("Decision", { wide: true, note, aside }, pointsChart(timeline, "x (your unit)", seriesColour)),
-      rows.length ? [gaugeCards(timeline, GAUGES), card("Constraints", { note: "As they are now." }, table("constraints", columns, rows))] : [],
+      rows.length
+        ? [
+            gaugeCards(timeline, GAUGES),
+            card("Constraints", { note: "As they are now." }, table("constraints", columns, rows)),
+          ]
+        : [],
     ].flat(),
     gauges: Object.keys(GAUGES),
   };
@@ -46,7 +66,10 @@ export function convex({ problem, learned, timeline }) {
 export function consensus({ problem, learned, timeline }) {
   const allowed = Math.sqrt(problem.proximity);
   const disagreement = {
-    title: "Disagreement", note: "The largest distance between two neighbours’ decisions.", axis: "Distance (unit of x)", ceiling: allowed,
+    title: "Disagreement",
+    note: "The largest distance between two neighbours’ decisions.",
+    axis: "Distance (unit of x)",
+    ceiling: allowed,
   };
   const { names, stride } = timeline.decisions;
   const whose = names.length < problem.agents.length ? `the first ${names.length} agents` : "every agent";
@@ -58,13 +81,19 @@ export function consensus({ problem, learned, timeline }) {
   }));
   return {
     size: [plural(agents.length, "agent"), plural(problem.edges.length, "edge"), ...size(problem)],
-    tiles: [gaugeTile(timeline, "disagreement", "Disagreement", `${number(allowed)} is allowed on average`), constraintTiles(timeline)],
+    tiles: [
+      gaugeTile(timeline, "disagreement", "Disagreement", `${number(allowed)} is allowed on average`),
+      constraintTiles(timeline),
+    ],
     panels: [
       graphCard(agents, learned.edges ?? problem.edges.map((ends) => ({ agents: ends })), allowed),
       agentsCard(agents),
       gaugeCards(timeline, { disagreement, ...GAUGES }),
-      card("Decisions", { wide: true, note: `The first coordinate of ${whose}. ${sampled(stride)}` },
-        pointsChart(timeline, "x[0] (your unit)", () => `${colour("accent")}88`, { hovermode: "closest" })),
+      card(
+        "Decisions",
+        { wide: true, note: `The first coordinate of ${whose}. ${sampled(stride)}` },
+        pointsChart(timeline, "x[0] (your unit)", () => `${colour("accent")}88`, { hovermode: "closest" }),
+      ),
     ],
     gauges: ["disagreement", ...Object.keys(GAUGES)],
   };
@@ -72,7 +101,15 @@ export function consensus({ problem, learned, timeline }) {
 
 function pointsChart(timeline, title, colourOf, layout) {
   const { slots, names, values } = timeline.decisions;
-  const traces = names.map((name, at) => line(name, slots, values.map((each) => each[at] ?? null), colourOf(at), { width: 1.5 }));
+  const traces = names.map((name, at) =>
+    line(
+      name,
+      slots,
+      values.map((each) => each[at] ?? null),
+      colourOf(at),
+      { width: 1.5 },
+    ),
+  );
   return chart(timeline, traces, { title }, layout);
 }
 
@@ -88,8 +125,12 @@ function graphCard(agents, edges, allowed) {
       label: number(distance),
       title: `${from} and ${to}: distance ${number(distance)}, multiplier ${number(multiplier)}`,
     })),
-    { label: "The agents and their distances" });
-  const aside = legend([["Close enough", colour("accent"), "line"], ["Too far", colour("bad"), "dash"]]);
+    { label: "The agents and their distances" },
+  );
+  const aside = legend([
+    ["Close enough", colour("accent"), "line"],
+    ["Too far", colour("bad"), "dash"],
+  ]);
   return card("Neighbours", { aside, note: "Widths show how far apart their decisions are now." }, drawing);
 }
 
@@ -100,5 +141,13 @@ function agentsCard(agents) {
     ["Accumulated violation", ({ backlog }) => number(backlog)],
     ["Largest multiplier", ({ multiplier }) => number(multiplier)],
   ];
-  return card("Agents", { note: "As they are now, farthest first." }, table("agents", columns, agents.toSorted((a, b) => b.distance - a.distance)));
+  return card(
+    "Agents",
+    { note: "As they are now, farthest first." },
+    table(
+      "agents",
+      columns,
+      agents.toSorted((a, b) => b.distance - a.distance),
+    ),
+  );
 }

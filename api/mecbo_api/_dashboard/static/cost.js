@@ -10,19 +10,26 @@ import { card, legend, placeholder } from "./widgets.js";
 
 const LISTED_CHANGES = 4;
 
-export const sampled = (stride) => (stride > 1 ? `One slot in ${count(stride)} is drawn; narrow the range to see them all.` : "");
+export const sampled = (stride) =>
+  stride > 1 ? `One slot in ${count(stride)} is drawn; narrow the range to see them all.` : "";
 
 export function costCard({ timeline, learned }) {
   const { slots, cost, low, high, first, last } = timeline;
-  if (!known(cost).length) return card("Cost", { wide: true }, placeholder("No cost has been reported for these slots."));
-  const changes = (Array.isArray(learned.changes) ? learned.changes : []).filter(({ slot }) => slot >= first && slot <= last);
+  if (!known(cost).length)
+    return card("Cost", { wide: true }, placeholder("No cost has been reported for these slots."));
+  const changes = (Array.isArray(learned.changes) ? learned.changes : []).filter(
+    ({ slot }) => slot >= first && slot <= last,
+  );
   const reach = Math.min(Math.floor(slots.length / 30), 7);
   const predicts = known(low).length > 0;
   const [accent, faint, shade, warn] = ["accent", "dot", "shade", "warn"].map(colour);
   // An early prediction can be wider than any cost by orders of magnitude, and must not flatten the rest.
-  const { axis, marks, floor } = fitAxis("Cost per slot (your unit)", slots, cost, { around: [...low, ...high], mayBeLog: true });
+  const { axis, marks, floor } = fitAxis("Cost per slot (your unit)", slots, cost, {
+    around: [...low, ...high],
+    mayBeLog: true,
+  });
   const traces = [
-    ...(predicts ? band(["Predicted, at least", "Predicted, at most"], slots, low.map((value) => (value === null ? null : Math.max(value, floor))), high, shade) : []),
+    ...(predicts ? band(["Predicted, at least", "Predicted, at most"], slots, low, high, shade, floor) : []),
     dots("Measured", slots, cost, faint),
     line("Moving median", slots, smooth(cost, reach), accent),
     marks,
@@ -33,9 +40,12 @@ export function costCard({ timeline, learned }) {
     predicts && ["Predicted, 90 %", shade, "box"],
     changes.length > 0 && ["Change detected", warn, "dash"],
   ]);
-  return card("Cost", { wide: true, aside: key, note: `Lower is better. ${sampled(timeline.stride)}` },
+  return card(
+    "Cost",
+    { wide: true, aside: key, note: `Lower is better. ${sampled(timeline.stride)}` },
     chart(timeline, traces, axis, { height: 260, ...changeMarks(changes, warn) }),
-    changes.length > 0 && changeList(changes));
+    changes.length > 0 && changeList(changes),
+  );
 }
 
 function changeMarks(changes, color) {
@@ -50,7 +60,10 @@ function changeMarks(changes, color) {
 function changeList(changes) {
   const item = ({ slot, message }) => h("li", h("b", `Slot ${count(slot)}`), h("span", message));
   const more = changes.length - LISTED_CHANGES;
-  return h("ul.changes", { "aria-label": "Detected changes" },
+  return h(
+    "ul.changes",
+    { "aria-label": "Detected changes" },
     changes.slice(-LISTED_CHANGES).reverse().map(item),
-    more > 0 && h("li.note", `and ${count(more)} earlier in this range`));
+    more > 0 && h("li.note", `and ${count(more)} earlier in this range`),
+  );
 }

@@ -37,29 +37,57 @@ export function view(data, { query }) {
   const { summary, timeline } = data;
   const kind = KINDS[summary.kind](data, query);
   const troubles = concerns(summary);
-  const empty = summary.suggestions ? "No slots are stored in this range." : "No slots yet. Charts appear after the first call to /suggest.";
+  const empty = summary.suggestions
+    ? "No slots are stored in this range."
+    : "No slots yet. Charts appear after the first call to /suggest.";
   return [
-    h(".heading",
+    h(
+      ".heading",
       h("h1", { tabindex: -1 }, summary.id),
       !troubles.length && pill(...allClear(summary)),
-      h("p.facts", [summary.kind, summary.controller.kind, ...kind.size].map((fact) => h("span", fact)))),
-    h("div", { role: "status" }, troubles.map(({ tone, title, message }) => notice(tone, title, message))),
+      h(
+        "p.facts",
+        [summary.kind, summary.controller.kind, ...kind.size].map((fact) => h("span", fact)),
+      ),
+    ),
+    h(
+      "div",
+      { role: "status" },
+      troubles.map(({ tone, title, message }) => notice(tone, title, message)),
+    ),
     h("dl.tiles", commonTiles(summary), kind.tiles),
     summary.suggestions > 0 && rangeBar(summary.id, timeline, query),
-    h(".panels", timeline.slots.length ? [costCard(data), kind.panels] : [h(".card.wide", { key: "empty" }, placeholder(empty)), kind.timeless]),
+    h(
+      ".panels",
+      timeline.slots.length
+        ? [costCard(data), kind.panels]
+        : [h(".card.wide", { key: "empty" }, placeholder(empty)), kind.timeless],
+    ),
     details(data, kind.gauges),
   ];
 }
 
 function commonTiles(summary) {
-  const change = trend(summary.cost_trend);
-  const unanswered = [["open", summary.open], ["failed", summary.failed], ["from logs", summary.logged]]
+  const change = trend(summary);
+  const unanswered = [
+    ["open", summary.open],
+    ["failed", summary.failed],
+    ["from logs", summary.logged],
+  ]
     .filter(([, value]) => value > 0)
     .map(([label, value]) => `${count(value)} ${label}`);
   const averaged = Math.min(summary.recent_costs.length, 20);
   return [
-    tile("Recent cost", [number(summary.recent_cost), change], averaged ? `mean of the last ${plural(averaged, "slot")}` : "none reported"),
-    tile("Slots", count(summary.suggestions), [`last feedback ${ago(summary.feedback_age_s)}`, ...unanswered].join(" · ")),
+    tile(
+      "Recent cost",
+      [number(summary.recent_cost), change],
+      averaged ? `mean of the last ${plural(averaged, "slot")}` : "none reported",
+    ),
+    tile(
+      "Slots",
+      count(summary.suggestions),
+      [`last feedback ${ago(summary.feedback_age_s)}`, ...unanswered].join(" · "),
+    ),
   ];
 }
 
@@ -70,13 +98,20 @@ function details({ summary, problem, learned, timeline }, charted) {
   };
   const json = (title, value) => {
     const text = JSON.stringify(value, null, 2);
-    const shown = text.length > MOST_TEXT ? `${text.slice(0, MOST_TEXT)}\n… (GET /deployments/${summary.id} has the rest)` : text;
+    const shown =
+      text.length > MOST_TEXT ? `${text.slice(0, MOST_TEXT)}\n… (GET /deployments/${summary.id} has the rest)` : text;
     return h("section.card", { key: title }, h("header", h("h2", title)), h("pre.scroll", { tabindex: 0 }, shown));
   };
-  return h("details", { open: showsDetails, ontoggle },
+  return h(
+    "details",
+    { open: showsDetails, ontoggle },
     h("summary", "Definition and the controller’s own figures"),
-    showsDetails && h(".panels",
-      json("Definition", { controller: summary.controller, seed: summary.seed, problem }),
-      json("Learned", learned),
-      otherGauges(timeline, charted)));
+    showsDetails &&
+      h(
+        ".panels",
+        json("Definition", { controller: summary.controller, seed: summary.seed, problem }),
+        json("Learned", learned),
+        otherGauges(timeline, charted),
+      ),
+  );
 }

@@ -7,4 +7,10 @@ follow();
 onThemeChange(follow);
 
 // By default Swagger UI shows a badge from an online validator.
-SwaggerUIBundle({ url: "openapi.json", dom_id: "#swagger", deepLinking: true, validatorUrl: null, defaultModelsExpandDepth: 0 });
+SwaggerUIBundle({
+  url: "openapi.json",
+  dom_id: "#swagger",
+  deepLinking: true,
+  validatorUrl: null,
+  defaultModelsExpandDepth: 0,
+});

@@ -5,7 +5,12 @@ const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const paddedDigits = new Intl.NumberFormat("en", { minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
 const PREFIXES = ["p", "n", "µ", "m", "", "k", "M", "G", "T"];
-const PERIODS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]];
+const PERIODS = [
+  [86400, "d"],
+  [3600, "h"],
+  [60, "min"],
+  [1, "s"],
+];
 
 export const isNumber = Number.isFinite;
 export const count = (value) => whole.format(value);
@@ -20,7 +25,9 @@ function spell(value, digits) {
   if (!isNumber(value)) return NONE;
   const size = Math.abs(value);
   const extreme = size && (size < 1e-3 || size >= 1e7);
-  const text = extreme ? value.toExponential(2).replace("e+", "e") : (size < 1000 && size ? digits : whole).format(value + 0);
+  const text = extreme
+    ? value.toExponential(2).replace("e+", "e")
+    : (size < 1000 && size ? digits : whole).format(value + 0);
   return text.replaceAll("-", "−");
 }
 

@@ -33,5 +33,7 @@ export function gaugeTile(timeline, name, label, note) {
 
 export function otherGauges(timeline, charted) {
   const names = Object.keys(timeline.gauges).filter((name) => !charted.includes(name));
-  return names.slice(0, MOST_OTHERS).map((name) => card(`Gauge: ${name}`, {}, gaugeChart(timeline, name, sentenceCase(name))));
+  return names
+    .slice(0, MOST_OTHERS)
+    .map((name) => card(`Gauge: ${name}`, {}, gaugeChart(timeline, name, sentenceCase(name))));
 }

@@ -2,6 +2,7 @@
 
 import { h } from "./dom.js";
 import { duration, isNumber, percent, sentenceCase } from "./format.js";
+import { halvesDiffer } from "./series.js";
 
 const ALERTS = new Map([
   ["change", ["warn", "Change detected"]],
@@ -9,7 +10,6 @@ const ALERTS = new Map([
   ["guardrail", ["bad", "Guardrail at risk"]],
   ["overload", ["bad", "Overload"]],
 ]);
-// Recent costs wander by about this much with nothing amiss.
 const STEADY = 0.05;
 
 /** What needs attention, each as `{tone, title, message}`. */
@@ -20,7 +20,9 @@ export function concerns({ alerts, silent, feedback_age_s: age }) {
     return { tone, title, message: message.replace(repeated, (_, letter) => letter.toUpperCase()) };
   });
   if (silent) {
-    const message = isNumber(age) ? `Nothing has been reported for ${duration(age)}.` : "No suggestion has been answered.";
+    const message = isNumber(age)
+      ? `Nothing has been reported for ${duration(age)}.`
+      : "No suggestion has been answered.";
     found.push({ tone: "warn", title: "No feedback", message });
   }
   return found;
@@ -31,8 +33,13 @@ export function allClear({ suggestions, observations }) {
   return observations ? ["good", "OK"] : ["neutral", "Awaiting feedback"];
 }
 
-export function trend(change) {
+/** A change counts if it is both large enough to matter and more than the costs' own scatter would give. */
+export function trend({ cost_trend: change, recent_costs: costs }) {
   if (!isNumber(change)) return null;
-  if (Math.abs(change) < STEADY) return h("span.trend", "steady");
-  return h("span.trend", { class: change < 0 ? "good" : "bad" }, `${change < 0 ? "↓" : "↑"} ${percent(Math.abs(change))}`);
+  if (Math.abs(change) < STEADY || !halvesDiffer(costs)) return h("span.trend", "steady");
+  return h(
+    "span.trend",
+    { class: change < 0 ? "good" : "bad" },
+    `${change < 0 ? "↓" : "↑"} ${percent(Math.abs(change))}`,
+  );
 }

@@ -9,13 +9,22 @@ export function keyPrompt(wasRefused, useKey) {
   };
   // The field has no name, so no way of submitting the form could put the key in a URL.
   const field = { id: "key", type: "password", required: true, autocomplete: "off", draw: focusOnce };
-  return h("form.card.alone", { key: "prompt", onsubmit },
+  return h(
+    "form.card.alone",
+    { key: "prompt", onsubmit },
     h("h1", "This server needs a key"),
-    h("p", "Use the value of ", h("code", "MECBO_API_KEY"), ", or a key from ", h("code", "mecbo keys create"),
-      ". A read-only key is enough. It is kept until this tab closes."),
+    h(
+      "p",
+      "Use the value of ",
+      h("code", "MECBO_API_KEY"),
+      ", or a key from ",
+      h("code", "mecbo keys create"),
+      ". A read-only key is enough. It is kept until this tab closes.",
+    ),
     h("label", { for: "key" }, "API key"),
     h(".row", h("input", field), h("button.primary", "Open")),
-    h("p.error", { role: "alert" }, wasRefused && "That key is unknown or revoked."));
+    h("p.error", { role: "alert" }, wasRefused && "That key is unknown or revoked."),
+  );
 }
 
 function focusOnce(input) {

@@ -34,7 +34,9 @@ function placeColumns(columns, width) {
   columns.forEach((column, across) => {
     const x = columns.length > 1 ? left + ((width - left - right) * across) / (columns.length - 1) : width / 2;
     const out = across === columns.length - 1 ? 0 : across ? Math.PI / 2 : Math.PI;
-    column.forEach((name, down) => places.set(name, { x, y: 14 + ((height - 20) * (down + 0.5)) / column.length, out }));
+    column.forEach((name, down) =>
+      places.set(name, { x, y: 14 + ((height - 20) * (down + 0.5)) / column.length, out }),
+    );
   });
   return { height, places };
 }
@@ -67,8 +69,10 @@ function placeRing(names, width) {
 function untangle({ height, places }, links, width) {
   const names = [...places.keys()];
   const hops = names.map((a) => names.map((b) => (a === b ? 0 : Infinity)));
-  for (const { from, to } of links) hops[names.indexOf(from)][names.indexOf(to)] = hops[names.indexOf(to)][names.indexOf(from)] = 1;
-  for (const via of hops.keys()) for (const row of hops) row.forEach((direct, to) => (row[to] = Math.min(direct, row[via] + hops[via][to])));
+  for (const { from, to } of links)
+    hops[names.indexOf(from)][names.indexOf(to)] = hops[names.indexOf(to)][names.indexOf(from)] = 1;
+  for (const via of hops.keys())
+    for (const row of hops) row.forEach((direct, to) => (row[to] = Math.min(direct, row[via] + hops[via][to])));
   const apart = Math.max(...hops.flat().filter(Number.isFinite)) + 1;
   const points = [...places.values()].map(({ out }) => [apart * Math.cos(out), apart * Math.sin(out)]);
   for (let round = 0; round < 60 && names.length > 2; round++) {
@@ -88,7 +92,9 @@ function untangle({ height, places }, links, width) {
   const fit = (axis, length, margin) => {
     const values = points.map((point) => point[axis]);
     const [low, high] = [Math.min(...values), Math.max(...values)];
-    return values.map((value) => margin + (length - 2 * margin) * (high - low > 0.01 ? (value - low) / (high - low) : 0.5));
+    return values.map(
+      (value) => margin + (length - 2 * margin) * (high - low > 0.01 ? (value - low) / (high - low) : 0.5),
+    );
   };
   const [xs, ys] = [fit(0, width, 50), fit(1, height, 34)];
   return { height, places: new Map(names.map((name, at) => [name, { x: xs[at], y: ys[at], out: -Math.PI / 2 }])) };

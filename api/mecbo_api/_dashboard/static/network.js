@@ -22,13 +22,19 @@ export function network(allNodes, allLinks, { directed = false, label }) {
   const { nodes, links } = busiest(allNodes, allLinks);
   const draw = (element) => {
     if (!painters.has(element)) sizes.observe(element);
-    painters.set(element, () => render(element, [drawing(nodes, links, Math.max(element.clientWidth, 280), directed, label)]));
+    painters.set(element, () =>
+      render(element, [drawing(nodes, links, Math.max(element.clientWidth, 280), directed, label)]),
+    );
     painters.get(element)();
   };
   const partial = nodes.length < allNodes.length || links.length < allLinks.length;
   return [
     h(".network", { draw, erase: (element) => sizes.unobserve(element) }),
-    partial && h("p.note", `The busiest part: ${nodes.length} of ${count(allNodes.length)} nodes, and ${links.length} of ${count(allLinks.length)} links.`),
+    partial &&
+      h(
+        "p.note",
+        `The busiest part: ${nodes.length} of ${count(allNodes.length)} nodes, and ${links.length} of ${count(allLinks.length)} links.`,
+      ),
   ];
 }
 
@@ -41,7 +47,12 @@ function busiest(nodes, links) {
 }
 
 function drawing(nodes, links, width, directed, label) {
-  const { height, places } = layOut(nodes.map(({ name }) => name), links, width, directed);
+  const { height, places } = layOut(
+    nodes.map(({ name }) => name),
+    links,
+    width,
+    directed,
+  );
   const pair = ({ from, to }) => JSON.stringify([from, to]);
   const parallel = Map.groupBy(links, pair);
   const curves = links.map((link) => {
@@ -53,9 +64,12 @@ function drawing(nodes, links, width, directed, label) {
   });
   const labelled = links.length <= LABELLED_LINKS;
   const serving = new Set(links.filter(({ to }) => to === null).map(({ from }) => from));
-  return h("svg", { viewBox: `0 0 ${width} ${height}`, height, role: "img", "aria-label": label },
+  return h(
+    "svg",
+    { viewBox: `0 0 ${width} ${height}`, height, role: "img", "aria-label": label },
     links.map((link, at) => drawLink(link, curves[at], directed, labelled ? 12 : 8, labelled)),
-    nodes.map((node) => drawNode(node, places.get(node.name), serving.has(node.name))));
+    nodes.map((node) => drawNode(node, places.get(node.name), serving.has(node.name))),
+  );
 }
 
 const toward = ({ x, y }, angle, length) => ({ x: x + length * Math.cos(angle), y: y + length * Math.sin(angle) });
@@ -67,7 +81,8 @@ function arc(from, to, lane) {
   return [toward(from, angleOf(from, bend), RADIUS), bend, toward(to, angleOf(to, bend), RADIUS)];
 }
 
-const stub = (from, lane) => [RADIUS, (RADIUS + STUB) / 2, STUB].map((length) => toward(from, from.out + 0.8 * lane, length));
+const stub = (from, lane) =>
+  [RADIUS, (RADIUS + STUB) / 2, STUB].map((length) => toward(from, from.out + 0.8 * lane, length));
 
 function drawLink({ to, weight, alarming, label, title }, [start, bend, tip], directed, widest, labelled) {
   const width = 1 + widest * (weight || 0);
@@ -78,12 +93,15 @@ function drawLink({ to, weight, alarming, label, title }, [start, bend, tip], di
   const terminal = toward(tip, heading, 5);
   const along = (axis) => 0.36 * start[axis] + 0.48 * bend[axis] + 0.16 * tip[axis];
   const labelAt = to === null ? toward(terminal, heading, 24) : { x: along("x"), y: along("y") - width / 2 - 8 };
-  return h("g.link", { class: alarming ? "alarming" : weight > 0.002 ? "" : "unused" },
+  return h(
+    "g.link",
+    { class: alarming ? "alarming" : weight > 0.002 ? "" : "unused" },
     h("title", title),
     h("path", { d: `M${xy(start)}Q${xy(bend)} ${xy(end)}`, "stroke-width": width.toFixed(1) }),
     head > 0 && h("polygon", { points: [tip, ...barbs].map(xy).join(" ") }),
     to === null && h("rect", { x: terminal.x - 4, y: terminal.y - 4, width: 8, height: 8, rx: 1.5 }),
-    labelled && h("text", labelAt, label));
+    labelled && h("text", labelAt, label),
+  );
 }
 
 function drawNode({ name, title, fill }, place, serves) {
@@ -92,10 +110,15 @@ function drawNode({ name, title, fill }, place, serves) {
   const anchor = serves || Math.abs(sideways) < 0.3 ? "middle" : sideways > 0 ? "start" : "end";
   // A node that serves has its stubs on the free side, so its name goes above or below.
   const angle = serves ? (Math.sin(place.out) < -0.5 ? 1 : -1) * (Math.PI / 2) : place.out;
-  return h("g.node",
+  return h(
+    "g.node",
     h("title", title),
     h("circle", { cx: place.x, cy: place.y, r: RADIUS - 1 }),
     h("circle.backlog", { cx: place.x, cy: place.y, r: (RADIUS - 2) * Math.sqrt(Math.max(fill || 0, 0)) }),
-    h("text", { ...toward(place, angle, RADIUS + 8), "text-anchor": anchor },
-      letters.length > LONGEST_NAME ? `${letters.slice(0, LONGEST_NAME - 1).join("")}…` : name));
+    h(
+      "text",
+      { ...toward(place, angle, RADIUS + 8), "text-anchor": anchor },
+      letters.length > LONGEST_NAME ? `${letters.slice(0, LONGEST_NAME - 1).join("")}…` : name,
+    ),
+  );
 }

@@ -39,17 +39,29 @@ export function offloading({ problem, learned, timeline }, query) {
 function offloadedTile({ counts }) {
   const recent = counts.slice(-RECENT);
   const tasks = sum(recent.flat());
-  return tasks > 0 && tile("Offloaded", percent(1 - sum(recent.map(([local]) => local)) / tasks), "of the latest tasks shown");
+  return (
+    tasks > 0 &&
+    tile("Offloaded", percent(1 - sum(recent.map(([local]) => local)) / tasks), "of the latest tasks shown")
+  );
 }
 
 function coverageTile({ cost, low, high }) {
   const checked = cost.map((value, at) => [low[at], value, high[at]]).filter((each) => each.every(isNumber));
   const inside = checked.filter(([from, value, to]) => from <= value && value <= to);
-  return checked.length > 0 && tile("Within prediction", percent(inside.length / checked.length), `of ${plural(checked.length, "cost")}; the aim is 90 %`);
+  return (
+    checked.length > 0 &&
+    tile(
+      "Within prediction",
+      percent(inside.length / checked.length),
+      `of ${plural(checked.length, "cost")}; the aim is 90 %`,
+    )
+  );
 }
 
 function driftTile(drift) {
-  return Boolean(drift?.kind) && tile("Network", sentenceCase(drift.kind), `with ${percent(drift.confidence)} confidence`);
+  return (
+    Boolean(drift?.kind) && tile("Network", sentenceCase(drift.kind), `with ${percent(drift.confidence)} confidence`)
+  );
 }
 
 function targetsCard(timeline, colours, query) {
@@ -57,13 +69,21 @@ function targetsCard(timeline, colours, query) {
   const aside = query && h(".row", searchBox("Find devices", "device", query.device), pager(paging, "devices"));
   const note = `Each device’s target, slot by slot. A gap is a slot with no task. ${sampled(stride)}`;
   const isListed = (number) => targets.length <= FEW_TARGETS || counts.some((each) => each[number]);
-  return card("Where tasks ran", { wide: true, note, aside },
+  return card(
+    "Where tasks ran",
+    { wide: true, note, aside },
     devices.length > 0 && legend(targets.map((name, number) => isListed(number) && [name, colours[number]])),
     h("div", paging.total > FEW_DEVICES && sharesChart(timeline, colours)),
-    h("div", devices.length ? targetsChart(timeline, colours) : placeholder("No device’s name contains that.")));
+    h("div", devices.length ? targetsChart(timeline, colours) : placeholder("No device’s name contains that.")),
+  );
 }
 
-const margin = (devices) => ({ l: Math.max(68, 36 + 7 * Math.min(largest(devices.map(({ length }) => length)), LONGEST_LABEL)), r: 12, t: 8, b: 42 });
+const margin = (devices) => ({
+  l: Math.max(68, 36 + 7 * Math.min(largest(devices.map(({ length }) => length)), LONGEST_LABEL)),
+  r: 12,
+  t: 8,
+  b: 42,
+});
 
 function sharesChart(timeline, colours) {
   const { slots, targets, counts, devices, paging } = timeline.decisions;
@@ -73,23 +93,47 @@ function sharesChart(timeline, colours) {
   });
   const label = `Share of the tasks of ${count(paging.total)} devices on each target`;
   const used = traces.filter(({ y }) => y.some(Boolean));
-  return chart(timeline, used, { title: "Share of tasks (%)", range: [0, 100], hoverformat: ".0f" }, { height: 190, label, margin: margin(devices) });
+  return chart(
+    timeline,
+    used,
+    { title: "Share of tasks (%)", range: [0, 100], hoverformat: ".0f" },
+    { height: 190, label, margin: margin(devices) },
+  );
 }
 
 function targetsChart(timeline, colours) {
   const { slots, targets, devices, used } = timeline.decisions;
   const z = devices.map((_, row) => used.map((column) => column[row]));
-  const edges = [timeline.first - 0.5, ...slots.slice(1).map((slot, at) => (slot + slots[at]) / 2), timeline.last + 0.5];
+  const edges = [
+    timeline.first - 0.5,
+    ...slots.slice(1).map((slot, at) => (slot + slots[at]) / 2),
+    timeline.last + 0.5,
+  ];
   const map = {
-    type: "heatmap", x: edges, z, zmin: -0.5, zmax: targets.length - 0.5, showscale: false, hoverongaps: false,
-    colorscale: colours.flatMap((each, number) => [[number / targets.length, each], [(number + 1) / targets.length, each]]),
-    text: z.map((row, at) => row.map((number, column) => asText(`Slot ${count(slots[column])}: ${devices[at]} → ${targets[number]}`))),
+    type: "heatmap",
+    x: edges,
+    z,
+    zmin: -0.5,
+    zmax: targets.length - 0.5,
+    showscale: false,
+    hoverongaps: false,
+    colorscale: colours.flatMap((each, number) => [
+      [number / targets.length, each],
+      [(number + 1) / targets.length, each],
+    ]),
+    text: z.map((row, at) =>
+      row.map((number, column) => asText(`Slot ${count(slots[column])}: ${devices[at]} → ${targets[number]}`)),
+    ),
     hoverinfo: "text",
   };
-  const shorten = (name) => ([...name].length > LONGEST_LABEL ? `${[...name].slice(0, 6).join("")}…${[...name].slice(-7).join("")}` : name);
+  const shorten = (name) =>
+    [...name].length > LONGEST_LABEL ? `${[...name].slice(0, 6).join("")}…${[...name].slice(-7).join("")}` : name;
   const y = {
-    title: "Device", range: [devices.length - 0.5, -0.5], showgrid: false,
-    tickvals: devices.map((_, row) => row), ticktext: devices.map((name) => asText(shorten(name))),
+    title: "Device",
+    range: [devices.length - 0.5, -0.5],
+    showgrid: false,
+    tickvals: devices.map((_, row) => row),
+    ticktext: devices.map((name) => asText(shorten(name))),
   };
   const between = { type: "line", xref: "paper", x0: 0, x1: 1, line: { color: colour("surface"), width: 3 } };
   return chart(timeline, [map], y, {
@@ -116,6 +160,9 @@ function settingCard(timeline, name, title, unit, who) {
     line(many ? "Mean" : title, slots, mean, accent, { width: 1.5, ...(rare && { mode: "markers" }) }),
   ];
   const aside = many && legend([["Mean", accent, rare ? "dot" : "line"], !rare && ["Range", shade]]);
-  return card(title, { note: `Of the devices that ${who}.`, aside },
-    chart(timeline, traces, { title: `${title} (${prefix}${unit})`, rangemode: "tozero" }, { height: 200 }));
+  return card(
+    title,
+    { note: `Of the devices that ${who}.`, aside },
+    chart(timeline, traces, { title: `${title} (${prefix}${unit})`, rangemode: "tozero" }, { height: 200 }),
+  );
 }

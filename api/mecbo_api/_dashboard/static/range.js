@@ -12,14 +12,30 @@ const downloads = { busy: new Set(), error: null };
 
 export function rangeBar(id, timeline, { first, last, latest }) {
   const unbounded = { first: null, last: null };
-  const presets = LATEST.map((size) => [`Last ${count(size)}`, { ...unbounded, latest: size }, Number(latest) === size]);
+  const presets = LATEST.map((size) => [
+    `Last ${count(size)}`,
+    { ...unbounded, latest: size },
+    Number(latest) === size,
+  ]);
   const bound = (label, value, shown) =>
-    h("input", { type: "number", min: 0, "aria-label": label, value, placeholder: timeline.slots.length ? shown : "", onchange });
-  return h(".toolbar",
+    h("input", {
+      type: "number",
+      min: 0,
+      "aria-label": label,
+      value,
+      placeholder: timeline.slots.length ? shown : "",
+      onchange,
+    });
+  return h(
+    ".toolbar",
     choices("Slots shown", [["All", { ...unbounded, latest: null }, !first && !last && !latest], ...presets]),
     h(".bounds", "Slots", bound("First slot", first, timeline.first), "to", bound("Last slot", last, timeline.last)),
-    h(".row.downloads", ["slots", "decisions"].map((rows) => downloadButton(id, { rows, first, last, latest }))),
-    downloads.error?.id === id && h("p.error", { role: "alert" }, downloads.error.message));
+    h(
+      ".row.downloads",
+      ["slots", "decisions"].map((rows) => downloadButton(id, { rows, first, last, latest })),
+    ),
+    downloads.error?.id === id && h("p.error", { role: "alert" }, downloads.error.message),
+  );
 }
 
 function onchange({ target }) {
@@ -43,5 +59,10 @@ function downloadButton(id, query) {
     redraw();
   };
   const label = query.rows === "slots" ? "History CSV" : "Decisions CSV";
-  return h("button", { onclick, title: "Every slot in the range shown" }, icon("download"), downloads.busy.has(name) ? "Downloading…" : label);
+  return h(
+    "button",
+    { onclick, title: "Every slot in the range shown" },
+    icon("download"),
+    downloads.busy.has(name) ? "Downloading…" : label,
+  );
 }

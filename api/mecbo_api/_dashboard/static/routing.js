@@ -11,8 +11,16 @@ import { card, legend, meter, table, tile } from "./widgets.js";
 const FULL = 0.95;
 const GAUGES = {
   backlog: { title: "Backlog", note: "Work that waits, over all nodes.", axis: "Work (your unit)" },
-  violation: { title: "Constraint violation", note: "Work that reached a node in a slot and was not passed on.", axis: "Work (your unit)" },
-  multiplier: { title: "Largest multiplier", note: "What one more unit of work is taken to cost, at the dearest node.", axis: "Cost per unit of work" },
+  violation: {
+    title: "Constraint violation",
+    note: "Work that reached a node in a slot and was not passed on.",
+    axis: "Work (your unit)",
+  },
+  multiplier: {
+    title: "Largest multiplier",
+    note: "What one more unit of work is taken to cost, at the dearest node.",
+    axis: "Cost per unit of work",
+  },
 };
 
 export function routing({ problem, learned, timeline }) {
@@ -32,9 +40,18 @@ export function routing({ problem, learned, timeline }) {
     tiles: count > 0 && [
       tile("Served per slot", number(served), `of ${number(arrivals)} arriving on average`),
       gaugeTile(timeline, "backlog", "Backlog", "work waiting at all nodes"),
-      tile("Full links", `${links.filter(isFull).length} of ${links.length}`, `at ${percent(FULL)} of their limit or more`),
+      tile(
+        "Full links",
+        `${links.filter(isFull).length} of ${links.length}`,
+        `at ${percent(FULL)} of their limit or more`,
+      ),
     ],
-    panels: [flowsCard(nodes, links, recently), gaugeCards(timeline, GAUGES), nodesCard(nodes), linksCard(links, recently)],
+    panels: [
+      flowsCard(nodes, links, recently),
+      gaugeCards(timeline, GAUGES),
+      nodesCard(nodes),
+      linksCard(links, recently),
+    ],
     gauges: Object.keys(GAUGES),
   };
 }
@@ -60,9 +77,23 @@ function flowsCard(nodes, links, recently) {
       label: number(link.flow),
       title: `${link.id}: ${number(link.flow)} of at most ${number(link.max)} a slot`,
     })),
-    { directed: true, label: "The network and its flows" });
-  const aside = legend([["Flow", colour("accent"), "line"], ["At its limit", colour("bad"), "dash"], ["Served", colour("muted")], ["Backlog", colour("series-1"), "dot"]]);
-  return card("Flows", { wide: true, aside, note: `Widths show the mean work per slot over ${recently}; the widest is ${number(widest)}.` }, drawing);
+    { directed: true, label: "The network and its flows" },
+  );
+  const aside = legend([
+    ["Flow", colour("accent"), "line"],
+    ["At its limit", colour("bad"), "dash"],
+    ["Served", colour("muted")],
+    ["Backlog", colour("series-1"), "dot"],
+  ]);
+  return card(
+    "Flows",
+    {
+      wide: true,
+      aside,
+      note: `Widths show the mean work per slot over ${recently}; the widest is ${number(widest)}.`,
+    },
+    drawing,
+  );
 }
 
 function nodesCard(nodes) {
@@ -72,7 +103,15 @@ function nodesCard(nodes) {
     ["Backlog", ({ backlog }) => number(backlog)],
     ["Multiplier", ({ multiplier }) => number(multiplier)],
   ];
-  return card("Nodes", { note: "As they are now, longest queue first." }, table("nodes", columns, nodes.toSorted((a, b) => b.backlog - a.backlog)));
+  return card(
+    "Nodes",
+    { note: "As they are now, longest queue first." },
+    table(
+      "nodes",
+      columns,
+      nodes.toSorted((a, b) => b.backlog - a.backlog),
+    ),
+  );
 }
 
 function linksCard(links, recently) {
@@ -84,5 +123,13 @@ function linksCard(links, recently) {
     ["Limit", ({ max }) => number(max)],
     ["Use", (link) => h(".use", meter(use(link), colour(isFull(link) ? "bad" : "accent")), percent(use(link)))],
   ];
-  return card("Links", { wide: true, note: `Means over ${recently}, fullest first.` }, table("links", columns, links.toSorted((a, b) => use(b) - use(a))));
+  return card(
+    "Links",
+    { wide: true, note: `Means over ${recently}, fullest first.` },
+    table(
+      "links",
+      columns,
+      links.toSorted((a, b) => use(b) - use(a)),
+    ),
+  );
 }

@@ -21,5 +21,15 @@ export function smooth(values, reach) {
   });
 }
 
+/** Whether the means of the earlier and the later half are more than two standard errors apart. */
+export function halvesDiffer(values) {
+  const half = Math.floor(values.length / 2);
+  const [earlier, later] = [values.slice(0, half), values.slice(-half)].map((part) => {
+    const mean = sum(part) / half;
+    return { mean, error: Math.hypot(...part.map((value) => value - mean)) / half };
+  });
+  return Math.abs(later.mean - earlier.mean) > 2 * Math.hypot(earlier.error, later.error);
+}
+
 /** A lookup by a user's name, which may be `constructor`. */
 export const own = (object, name) => (object && Object.hasOwn(object, name) ? object[name] : undefined);

@@ -15,7 +15,8 @@ const ICONS = {
 };
 const TYPING_MS = 200;
 
-export const icon = (name) => h("svg.icon", { viewBox: "0 0 16 16", "aria-hidden": "true" }, h("path", { d: ICONS[name] }));
+export const icon = (name) =>
+  h("svg.icon", { viewBox: "0 0 16 16", "aria-hidden": "true" }, h("path", { d: ICONS[name] }));
 
 /** A tone always comes with its own icon and words, so that colour is never the only sign. */
 export const pill = (tone, text, title) => h("span.pill", { class: tone, title }, icon(tone), text);
@@ -34,7 +35,8 @@ export const placeholder = (text) => h("p.placeholder", text);
 
 /** Each entry is `[label, colour, shape]`; the shapes are box, line, dash, dot and band. */
 export function legend(entries) {
-  const item = ([label, colour, shape = "box"]) => h("li", h("i.mark", { class: shape, style: { color: colour } }), h("bdi", label));
+  const item = ([label, colour, shape = "box"]) =>
+    h("li", h("i.mark", { class: shape, style: { color: colour } }), h("bdi", label));
   return h("ul.legend", entries.filter(Boolean).map(item));
 }
 
@@ -59,22 +61,44 @@ export function pager({ page, size, total }, noun) {
   // At either end the link stays, pointing here, so that the keyboard's focus is not lost.
   const step = (text, to, possible) =>
     h("a.button", { href: linkWith({ page: possible ? to : page }), "aria-disabled": !possible && "true" }, text);
-  return h("nav.pager", { "aria-label": `Pages of ${noun}` },
+  return h(
+    "nav.pager",
+    { "aria-label": `Pages of ${noun}` },
     h("span", `${count((page - 1) * size + 1)}–${count(Math.min(page * size, total))} of ${count(total)}`),
     step("Previous", page - 1, page > 1),
-    step("Next", page + 1, page * size < total));
+    step("Next", page + 1, page * size < total),
+  );
 }
 
 /** Each column is `[heading, cell of a row, class]`. The first names the row; the others are by default figures. */
 export function table(label, columns, rows, most = 100) {
-  const cells = (row) => columns.map(([, cell, kind = "figure"], place) => (place ? h("td", { class: kind }, cell(row)) : h("th", { scope: "row" }, cell(row))));
-  const headings = columns.map(([heading, , kind = "figure"], place) => h("th", { scope: "col", class: place > 0 && kind }, heading));
+  const cells = (row) =>
+    columns.map(([, cell, kind = "figure"], place) =>
+      place ? h("td", { class: kind }, cell(row)) : h("th", { scope: "row" }, cell(row)),
+    );
+  const headings = columns.map(([heading, , kind = "figure"], place) =>
+    h("th", { scope: "col", class: place > 0 && kind }, heading),
+  );
   return [
-    h(".scroll", { tabindex: 0, role: "group", "aria-label": `Table of ${label}` },
-      h("table", h("thead", h("tr", headings)), h("tbody", rows.slice(0, most).map((row) => h("tr", cells(row)))))),
+    h(
+      ".scroll",
+      { tabindex: 0, role: "group", "aria-label": `Table of ${label}` },
+      h(
+        "table",
+        h("thead", h("tr", headings)),
+        h(
+          "tbody",
+          rows.slice(0, most).map((row) => h("tr", cells(row))),
+        ),
+      ),
+    ),
     rows.length > most && h("p.note", `The first ${most} of ${count(rows.length)} ${label}.`),
   ];
 }
 
 export const meter = (share, colour) =>
-  h("span.meter", { "aria-hidden": "true" }, h("i", { style: { width: `${100 * Math.min(share, 1) || 0}%`, color: colour } }));
+  h(
+    "span.meter",
+    { "aria-hidden": "true" },
+    h("i", { style: { width: `${100 * Math.min(share, 1) || 0}%`, color: colour } }),
+  );
