@@ -42,15 +42,15 @@ def page(database: Database, grant: Grant, search: str | None, show: str | None,
     now, matches = time.time(), matching(search, grant.deployments)
     only_troubled = parse(Literal["attention"] | None, show, "show")
     troubled = or_(_d.alerts != "[]", _is_silent(now))
-    counts = database.all(select(func.count(), func.count().filter(troubled)).where(*matches))[0]
-    found, attention = counts[0], counts[1]
-    paging = Paging.nearest(page, PAGE_SIZE, attention if only_troubled else found)
+    totals = select(func.count().label("found"), func.count().filter(troubled).label("attention"))
+    [counts] = database.all(totals.where(*matches))
+    paging = Paging.nearest(page, PAGE_SIZE, counts.attention if only_troubled else counts.found)
     listed = _rows(now).where(*matches, *[troubled] if only_troubled else []).order_by(_d.id)
     return {
         "items": [_item(row, now) for row in database.all(listed.offset(paging.offset).limit(paging.size))],
         "paging": paging._asdict(),
-        "found": found,
-        "attention": attention,
+        "found": counts.found,
+        "attention": counts.attention,
         "may_create": grant.deployments is None and not grant.read_only,
     }
 

@@ -41,10 +41,11 @@ class Span(NamedTuple):
         asked = cls(database, deployment, first or 0, LAST_SLOT if last is None else last)
         start = asked._slots().order_by(_s.slot).limit(1)
         end = asked._slots().order_by(_s.slot.desc()).limit(1)
-        ends = (start, end, end.offset(latest - 1) if latest else start)
-        found = database.all(select(*(each.scalar_subquery() for each in ends)))[0]
-        first, last, cut = found[0], found[1], found[2]
-        return asked._replace(first=0, last=-1) if last is None else asked._replace(first=cut or first, last=last)
+        ends = {"first": start, "last": end, "cut": end.offset(latest - 1) if latest else start}
+        [found] = database.all(select(*(each.scalar_subquery().label(name) for name, each in ends.items())))
+        if found.last is None:
+            return asked._replace(first=0, last=-1)
+        return asked._replace(first=found.cut or found.first, last=found.last)
 
     def sample(self, most: int) -> tuple[list[int], int]:
         """Every slot if there are at most `most`, and else about that many, one from each stride. Also the stride."""

@@ -41,6 +41,8 @@ export function fitAxis(title, slots, values, { including = [], around = [], may
 }
 
 function logTicks(from, to) {
+  // So short an axis may hold no 1, 2 or 5.
+  if (to - from < 0.8) return { minorloglabels: "complete" };
   const [steps, every] = to - from < 2.5 ? [[1, 2, 5], 1] : [[1], Math.ceil((to - from) / 6)];
   const tickvals = [];
   for (let decade = Math.floor(from); decade <= to; decade += every)

@@ -93,7 +93,7 @@ export function chart(
     ticklabelstandoff: 6,
   };
   const titled = (text) => ({ text: asText(text), standoff: 10, font: { size: 12 } });
-  const corner = { xref: "paper", yref: "paper", x: 1, y: 1, showarrow: false };
+  const corner = { xref: "paper", yref: "paper", x: 1, y: 1, yshift: -12, showarrow: false };
   const figure = {
     data: traces,
     layout: {
@@ -129,7 +129,7 @@ export function chart(
         unifiedhovertitle: { text: "Slot %{x:,d}" },
       },
       yaxis: { ...axis, title: titled(title), fixedrange: true, hoverformat: ".4~g", nticks: 6, ...y },
-      annotations: note ? [...annotations, { ...corner, text: note, bgcolor: colour("surface") }] : annotations,
+      annotations: note ? [...annotations, { ...corner, text: note }] : annotations,
       ...layout,
     },
   };
