@@ -19,7 +19,7 @@ class Choice(NamedTuple):
 
 def choose(outlooks: Sequence[tuple[Floats, Outlook]], allowed: Mask, active: Mask, discount: Floats) -> Choice:
     """Each outlook comes with its weight per device (M,). `discount` (M, T) multiplies what a target seems to cost."""
-    cpu = np.argmin(sum(weight[:, None] * outlook.by_cpu for weight, outlook in outlooks), axis=-1)
+    cpu = np.argmin(sum(weight[:, None] * outlook.by_cpu() for weight, outlook in outlooks), axis=-1)
     power = np.argmin(sum(weight[:, None, None] * outlook.by_power() for weight, outlook in outlooks), axis=-1)
     prices = _blend([(weight, outlook.prices(cpu, power)) for weight, outlook in outlooks])
     prices = prices._replace(

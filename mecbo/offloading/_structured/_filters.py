@@ -12,7 +12,7 @@ from mecbo.offloading._structured._regimes import REGIMES, column
 
 _LOG_PRIOR = np.log(column("weight")[:, 0])
 # Old evidence fades and no regime falls too far behind, so that a network may change its ways.
-_FORGETTING = 0.003
+_FORGETTING = 0.002
 _FURTHEST_BEHIND = 40.0
 # A noise variance moves as if it rested on at least the first and at most the second number of observations.
 _NOISE_MEMORY = 5.0, 100.0

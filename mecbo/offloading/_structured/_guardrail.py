@@ -8,19 +8,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
-from mecbo._records import Ints, Json
+from mecbo._records import Floats, Ints, Json
 from mecbo.offloading._definition import Guardrail
 from mecbo.offloading._space import Played, Space, View
-from mecbo.offloading._structured import QUALITY, SERVER
+from mecbo.offloading._structured import QUALITY
 from mecbo.offloading._structured._covariates import Features
 from mecbo.offloading._structured._model import Model
 from mecbo.offloading._structured._parts import FADING, bounded, softplus
 
-_BAD_OUTCOME = 2.3  # deviations
-_PLAUSIBLE = 0.02  # the weight from which a regime's fears are heeded
+_BAD_CHANCE = 0.02  # a bad outcome is one this unlikely
 _STAKE = 0.5  # of the credit, on any one slot
-_WILD = 30.0  # times the expected cost: a measurement beyond this is counted as this
+_WILD = 10.0  # times the expected cost: a measurement beyond this is counted as this
 
 
 @dataclass
@@ -81,12 +81,14 @@ def affordable(
     features: Features,
     credit: float,
 ) -> tuple[Played, float]:
-    """The first wish whose risk the credit covers, with that risk; else the baseline."""
+    """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
     reference = _least_cost(model, slot, baseline, features)
     for wish in wishes:
-        risk = (_bad_cost(model, slot, wish, features) - reference) * model.origin.unit
-        if risk <= max(_STAKE * credit, 0):
-            return wish, max(risk, 0.0)
+        bad_mean, bad_slot = _bad_costs(model, slot, wish, features)
+        if bad_mean <= reference:
+            return wish, 0.0
+        if (risk := (bad_slot - reference) * model.origin.unit) <= _STAKE * credit:
+            return wish, risk
     return baseline, 0.0
 
 
@@ -116,21 +118,21 @@ def _least_cost(model: Model, slot: int, played: Played, features: Features) -> 
     return (fit.cost * np.exp(-np.sqrt(fit.doubt))).item()
 
 
-def _bad_cost(model: Model, slot: int, played: Played, features: Features) -> float:
-    """The worst that any plausible regime fears: of the total, or of the devices' own tails."""
+def _bad_costs(model: Model, slot: int, played: Played, features: Features) -> tuple[float, float]:
+    """The worst that any regime fears of the mean cost, and of one slot's. Unlikely regimes count for less."""
     fit = model.expect_in(slice(None), slot, played, features, summed=True, loads=None)
-    total = fit.cost * np.exp(bounded(_BAD_OUTCOME * np.sqrt(fit.doubt + fit.noise)))
-    within = np.maximum(fit.projection.covariance, 0)
-    variance = np.maximum(fit.part_variances()[0], 0)
-    fading = model.filters.noise[:, FADING, None] * fit.remote
-    weak = softplus(
-        bounded(
-            fit.quality
-            - _BAD_OUTCOME * np.sqrt(np.minimum(within[..., QUALITY, QUALITY], variance / fit.slope**2) + fading)
-        )
-    )
-    first = np.maximum(fit.rate / weak, np.exp(bounded(_BAD_OUTCOME * np.sqrt(variance))))
-    server = np.exp(bounded(_BAD_OUTCOME * np.sqrt(within[..., SERVER, SERVER])))
-    tails = np.hypot(fit.first * (first - 1), fit.server * (server - 1))
-    bad = np.maximum(total[:, 0], fit.cost[:, 0] + np.hypot.reduce(tails, axis=1))
-    return float(bad[model.filters.weights >= _PLAUSIBLE].max())
+    chance = _BAD_CHANCE / model.filters.weights
+    deviations = -ndtri(np.minimum(chance, 0.5))[:, None]
+
+    def worse(variance: Floats) -> Floats:
+        return bounded(deviations * np.sqrt(np.maximum(variance, 0)))
+
+    first, server = fit.part_variances()
+    # A link's cost is convex in its quality, so its tail is heavier than the linearisation says.
+    quality = np.minimum(fit.projection.covariance[..., QUALITY, QUALITY], first / fit.slope**2)
+    weak = softplus(fit.quality - worse(quality + model.filters.noise[:, FADING, None] * fit.remote))
+    first_tail = fit.first * (np.maximum(fit.rate / weak, np.exp(worse(first))) - 1)
+    tails = np.hypot.reduce(np.hypot(first_tail, fit.server * np.expm1(worse(server))), axis=1, keepdims=True)
+    mean = fit.cost * np.exp(worse(fit.doubt + fit.curvature_noise()) + np.minimum(fit.noise, 1))
+    one_slot = np.maximum(np.maximum(fit.cost * np.exp(worse(fit.doubt + fit.noise)), fit.cost + tails), mean)
+    return float(mean[chance < 0.5].max()), float(one_slot[chance < 0.5].max())

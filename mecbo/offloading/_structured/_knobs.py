@@ -17,8 +17,8 @@ WIDEST_SPAN = 9.0
 _LIKELY_SPAN = 4.0
 _CANDIDATE_STEP = 0.16
 _TABLE_STEP = 0.04
-_SMOOTH_DEVIATION = 0.25
-_SMOOTH_LENGTH = 0.3  # of the span
+_SMOOTH_DEVIATION = 0.21
+_SMOOTH_LENGTH = 0.36  # of the span
 _STRENGTH_DEVIATION = 0.2
 
 # A family maps log knob values (P,) and a span to equally likely curves of log cost, (curves, P).
@@ -28,7 +28,7 @@ _SPREAD = np.linspace(-1, 1, 41)[:, None]
 
 def cpu_tradeoff(x: Floats, span: float) -> Floats:
     """Delay falls as 1/f and energy rises as f², with the balance anywhere in or near the range."""
-    x = x + 0.35 * span - _SPREAD * (0.5 * span + 0.6)
+    x = x + 0.35 * span - _SPREAD * (0.5 * span + 0.4)
     return np.logaddexp(math.log(2) - x, 2 * x)
 
 

@@ -17,7 +17,7 @@ from mecbo.offloading._structured._parts import Linearised
 from mecbo.offloading._structured._readings import Reading
 
 # Draws lie closer to the mean than the posterior has them: every slot of exploration is paid for.
-_TEMPERATURE = 0.8
+_TEMPERATURE = 0.78
 
 
 class Lineage(NamedTuple):

@@ -21,8 +21,8 @@ class _Caution(NamedTuple):
 
 
 # A wrong station is found out and left; too little power on a weak link is paid for in full.
-_FOR_TARGET = _Caution(fading=0.2, doubt=0.4, optimism=1.0)
-_FOR_POWER = _Caution(fading=0.8, doubt=1.0, optimism=0.5)
+_FOR_TARGET = _Caution(fading=0.16, doubt=0.4, optimism=0.75)
+_FOR_POWER = _Caution(fading=0.65, doubt=1.0, optimism=0.26)
 
 
 class Prices(NamedTuple):
@@ -45,7 +45,8 @@ class Outlook:
         shared, own, size = design.shared, design.own, features.size
         mean, own_mean = belief.means()
         all_, each = mean + error[0], own_mean[0] + error[1]
-        self._design, self._fading = design, noise[FADING]
+        covariance, own_covariance = belief.covariances()
+        self._design, self._fading, self._covariance = design, noise[FADING], covariance[0]
 
         def curve(terms: Terms, shared_part: slice, own_part: slice) -> Floats:
             return terms.mean + np.matvec(terms.shared, all_[:, shared_part]) + np.matvec(terms.own, each[:, own_part])
@@ -53,7 +54,7 @@ class Outlook:
         level = all_[:, shared.level] + each[:, own.level]
         local = level + all_[:, shared.local] + each[:, own.local] + np.vecdot(size, all_[:, shared.local_size])
         local = local[:, None] + curve(design.cpu.candidates, shared.cpu_curve, own.cpu_curve)
-        self.by_cpu = np.exp(bounded(local + noise[LOCAL_NOISE] / 2))  # (M, G)
+        self._local = np.exp(bounded(local + noise[LOCAL_NOISE] / 2))
 
         radio = level + all_[:, shared.radio] + np.vecdot(size, all_[:, shared.radio_size])
         self._radio = np.exp(bounded(radio[:, None] + all_[:, shared.station_radio]))
@@ -65,17 +66,22 @@ class Outlook:
         if features.signal is not None:
             self._quality += np.matvec(features.signal, all_[:, shared.signal])
         self._quality_error = error[0][:, shared.quality, None] + error[1][:, own.link] + error[1][:, own.link_second]
-        self._quality_variance = np.minimum(own.link_variance(belief.covariances()[1][0]), 20)
+        self._quality_variance = np.minimum(own.link_variance(own_covariance[0]), 20)
 
         # A fuller station is never taken to be cheaper, or a bad draw would herd every device onto one.
         load = design.load
         self._radio_load = np.exp(bounded(load[:, 0] * max(all_[0, shared.radio_load], 0)))
         self._server_load = np.maximum.accumulate(np.exp(bounded(load @ all_[0, shared.server_load])))
 
+    def by_cpu(self) -> Floats:
+        """What a device should expect of each frequency, (M, G)."""
+        return self._local * self._markup(self._design.cpu.candidates, self._design.shared.cpu_curve)
+
     def by_power(self) -> Floats:
-        """(M, N, G)"""
-        time = self._upload_time(self._design.power.candidates.x[:, None], _FOR_POWER)
-        return time * self._airtime[:, None] * self._radio[..., None]
+        """And of each power on each link, (M, N, G)."""
+        terms = self._design.power.candidates
+        airtime = self._airtime * self._markup(terms, self._design.shared.power_curve)
+        return self._upload_time(terms.x[:, None], _FOR_POWER) * airtime[:, None] * self._radio[..., None]
 
     def prices(self, cpu: Ints, power: Ints) -> Prices:
         """At these candidates of the knobs, (M,) and (M, N)."""
@@ -83,7 +89,12 @@ class Outlook:
         chosen = devices[:, None], power
         time = self._upload_time(self._design.power.candidates.x[chosen][..., None], _FOR_TARGET)[..., 0]
         radio = time * self._airtime[chosen] * self._radio
-        return Prices(self.by_cpu[devices, cpu], radio, self._server, self._radio_load, self._server_load)
+        return Prices(self._local[devices, cpu], radio, self._server, self._radio_load, self._server_load)
+
+    def _markup(self, terms: Terms, curve: slice) -> Floats:
+        """A log-normal's mean over its median. It keeps the first draws off the ends of an unexplored range."""
+        variance = np.vecdot(terms.shared @ self._covariance[curve, curve], terms.shared)
+        return np.exp(np.minimum(variance / 2, 20))
 
     def _upload_time(self, log_power: Floats, caution: _Caution) -> Floats:
         """The mean of 1 / log(1 + SNR). At low SNR that is 1 / SNR, whose mean lies far above its median."""

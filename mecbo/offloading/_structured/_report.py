@@ -20,7 +20,7 @@ def expected_costs(model: Model, last_target: Ints) -> Json:
     features = model.covariates.read(Measured.of(space.view({})))
     outlook = model.outlook(None, features, None)
     everyone = np.arange(len(space.devices))
-    cpu = design.cpu.values[everyone, outlook.by_cpu.argmin(axis=-1)]
+    cpu = design.cpu.values[everyone, outlook.by_cpu().argmin(axis=-1)]
     powers = design.power.values[everyone[:, None], outlook.by_power().argmin(axis=-1)]
     report: Json = {name: {} for name in space.devices}
     for n, target in enumerate(space.targets):
