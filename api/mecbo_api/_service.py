@@ -33,8 +33,7 @@ class Service:
 
     def __init__(self, database: Database, *, cache_mb: float = CACHE_MB, retain: int | None = None) -> None:
         self.database = database
-        self._cache = Cache(database, cache_mb * 2**20)
-        self._retain = retain
+        self._cache = Cache(database, cache_mb * 2**20, retain)
 
     @classmethod
     def in_memory(cls) -> Self:
@@ -59,16 +58,21 @@ class Service:
         """Whether the deployment is new, and not the result of the same call made before."""
         problem, seed = read_problem(call.problem), call.seed or 0
         options = read_controller(call.controller, problem.kind)
-        build_controller(problem, options, seed)
+        controller = build_controller(problem, options, seed)
         # The controller as it was asked for, so that the same call still matches after the default has changed.
         asked = [problem.model_dump(exclude_defaults=True), call.controller or {}, seed]
         origin = hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
         row = _lifecycle.new_row(id=call.id, kind=problem.kind, controller=options.pop("kind"), seed=seed)
         row |= {"options": dump_given(options, "controller"), "origin": origin, "created_at": time.time()}
-        first = {"revision": 0, "definition": dump(call.problem)}
+        first = {"revision": 0, "definition": (definition := dump(call.problem))}
         while (existing := self.database.first(_queries.DEPLOYMENT, id=call.id)) is None:
-            with suppress(exc.IntegrityError), self.database.write() as connection:
-                connection.execute(_queries.INSERT[problems], {"deployment": _lifecycle.add(connection, row), **first})
+            with suppress(exc.IntegrityError):
+                with self.database.write() as connection:
+                    number = _lifecycle.add(connection, row)
+                    connection.execute(_queries.INSERT[problems], {"deployment": number, **first})
+                live = Live(self.database, row | {"number": number}, controller, definition)
+                live.measure()
+                self._cache.put(call.id, live)
                 return True
         if existing.origin != origin:
             raise Conflict(f"id: deployment {quote(call.id)} exists, with another problem, controller or seed.")
@@ -103,7 +107,7 @@ class Service:
 
     def decide(self, call: SuggestCall) -> Json:
         return self._cache.run(
-            call.deployment, lambda live: _calls.suggest(live, call.context, call.request_id, call.slot)
+            call.deployment, lambda live: _calls.suggest(live, call.context, call.request_id, call.slot), writes=True
         )
 
     def observe(self, /, deployment: str, suggestion: str, *, failed: bool = False, **feedback: Any) -> Json:
@@ -116,7 +120,7 @@ class Service:
             raise InvalidInput("failed", f"stands in place of feedback, so {extra} must be left out")
         measured = None if call.failed else feedback
         return self._cache.run(
-            call.deployment, lambda live: _calls.observe(live, call.suggestion, measured, self._retain)
+            call.deployment, lambda live: _calls.observe(live, call.suggestion, measured), writes=True
         )
 
     def history(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
@@ -124,13 +128,13 @@ class Service:
 
     def change_problem(self, id: str, problem: Json) -> Json:
         def change(live: Live) -> Json:
-            _calls.change_problem(live, read_problem(problem), dump(problem), self._retain)
+            _calls.change_problem(live, read_problem(problem), dump(problem))
             return _describe(live)
 
         return self._cache.run(could_exist(id), change)
 
     def learn_log(self, id: str, data: bytes) -> Json:
-        return self._cache.run(could_exist(id), lambda live: _calls.learn_log(live, data, self._retain))
+        return self._cache.run(could_exist(id), lambda live: _calls.learn_log(live, data), long=True)
 
     def export(self, id: str, file: IO[bytes]) -> None:
         export_deployment(self.database, could_exist(id), file)

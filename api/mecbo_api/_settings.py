@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from mecbo_api._errors import CannotStart
 
-CACHE_MB = 512
+CACHE_MB = 1024
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,10 @@ def answer(deployment: str, row: Stored) -> Json:
     return shown
 
 
+def open_suggestions(row: Stored) -> int:
+    return row["suggestions"] - (row["observations"] - row["logged"]) - row["failed"]
+
+
 def summary(row: Stored) -> Json:
     """All that can be said of a deployment without loading its controller."""
     costs = load(row["recent_costs"])
@@ -40,7 +44,7 @@ def summary(row: Stored) -> Json:
         "observations": row["observations"],
         "logged": row["logged"],
         "failed": row["failed"],
-        "open": row["suggestions"] - (row["observations"] - row["logged"]) - row["failed"],
+        "open": open_suggestions(row),
         "created_at": timestamp(row["created_at"]),
         "suggested_at": timestamp(row["suggested_at"]),
         "observed_at": timestamp(row["observed_at"]),

@@ -15,9 +15,12 @@ from mecbo.offloading._definition import LOCAL
 from mecbo.offloading._space import Space
 
 MAX_LOG_ROWS = 200_000
+# Each takes a few kilobytes to read, and about a millisecond to learn.
+MAX_LOG_SLOTS = 100_000
 # Every slot's context lists the idle devices, so a short file could otherwise fill the memory.
 MAX_DEVICE_SLOTS = 1_000_000
 
+_IDLE = {"idle": True}  # shared, since a log may need a million
 _KNOBS = ("power_w", "cpu_hz")
 _TASK = ("bits", "cycles")
 _MEASURED = ("cost", "delay_s", "energy_j")
@@ -38,8 +41,7 @@ def read_log(data: bytes, space: Space) -> list[LoggedSlot]:
     """The slots in a log, oldest first. One bad row refuses them all."""
     table = read_table(data, "log", _LAYOUT, names=[*space.devices, *space.targets], max_rows=MAX_LOG_ROWS)
     labels, slot_of = np.unique(_slot_numbers(table) if "slot" in table else read_times(table), return_inverse=True)
-    if len(labels) * len(space.devices) > MAX_DEVICE_SLOTS:
-        most = MAX_DEVICE_SLOTS // len(space.devices)
+    if len(labels) > (most := min(MAX_LOG_SLOTS, MAX_DEVICE_SLOTS // len(space.devices))):
         raise InvalidInput("log", f"has {len(labels):,} slots, past the limit of {most:,} for these devices; split it")
     slots: list[dict[str, Json]] = [{} for _ in labels]
     for slot, row in zip(slot_of.tolist(), _rows(table, space), strict=True):
@@ -128,7 +130,7 @@ def _logged(age: int, label: float, rows: dict[str, Json], total: float, devices
         return {device: part for device, part in given.items() if part}
 
     ordered = {device: rows[device] for device in devices if device in rows}
-    known = parts(_TASK) | {device: {"idle": True} for device in devices if device not in rows}
+    known = parts(_TASK) | {device: _IDLE for device in devices if device not in rows}
     decision = {
         device: {"target": row["target"], **{knob: row.get(knob, 0.0) for knob in _KNOBS}}
         for device, row in ordered.items()

@@ -116,3 +116,5 @@ def test_limits():
         read(HEADER + ROWS[0] * 200_001)
     with pytest.raises(InvalidInput, match="1,001 slots, past the limit of 1,000"):
         read(HEADER + "".join(f"{slot},0,local,1,1,1\n" for slot in range(1001)), *map(str, range(1000)))
+    with pytest.raises(InvalidInput, match="100,001 slots, past the limit of 100,000"):
+        read(HEADER + "".join(f"{slot},0,local,1,1,1\n" for slot in range(100_001)), "0")

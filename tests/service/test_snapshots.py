@@ -3,13 +3,14 @@
 import io
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import select, text
 
+from mecbo_api._engine import _live
 from mecbo_api._engine._live import SNAPSHOT_RECORDS, Stale
 from mecbo_api._engine._replay import load_live
 from mecbo_api._errors import Damaged, NotFound
 from mecbo_api._store._queries import DEPLOYMENT
-from mecbo_api._store._snapshots import snapshot_row
+from mecbo_api._store._snapshots import RELEASE, snapshot_row
 from mecbo_api._store._tables import problems, records, snapshots
 from support.calls import LOG, offloading, play, whole_history
 
@@ -64,7 +65,7 @@ def test_a_bad_snapshot_is_rebuilt_from_the_records(open_service, sqlite_url, un
     alter(service, damage)
     restarted = open_service(sqlite_url)
     assert play(restarted, "d", 3) == play(unbroken, "d", 3)
-    assert restarted.database.all(select(snapshots.c.position)) == [(SNAPSHOT_RECORDS + 6,)]
+    assert restarted.database.all(select(snapshots.c.position)) == [(SNAPSHOT_RECORDS + 5,)]
 
 
 def test_retention_bounds_history_and_changes_no_decision(open_service, db_url, unbroken):
@@ -109,3 +110,45 @@ def test_retention_keeps_a_suggestion_that_was_answered_after_the_cut(open_servi
     assert [item["slot"] for item in whole_history(service, "d")[:2]] == [0, 51]
     alter(service, snapshots.delete().where(snapshots.c.position > 50))
     assert play(open_service(sqlite_url), "d", 3) == play(unbroken, "d", 3)
+
+
+def test_a_long_rebuild_is_kept_even_by_a_call_that_only_reads(open_service, db_url, unbroken, monkeypatch):
+    service = open_service(db_url)
+    started(service, unbroken, slots=SNAPSHOT_RECORDS + 5)
+    alter(service, snapshots.update().values(release="0.0.1"))
+    monkeypatch.setattr(_live, "SNAPSHOT_SECONDS", 1e-9)
+    assert open_service(db_url).get("d") == service.get("d")
+    assert service.database.all(select(snapshots.c.position, snapshots.c.release)) == [(SNAPSHOT_RECORDS + 5, RELEASE)]
+    assert play(service, "d", 3) == play(unbroken, "d", 3)
+
+
+def test_history_is_never_dropped_in_favour_of_a_snapshot_from_another_release(open_service, sqlite_url, unbroken):
+    service = open_service(sqlite_url, retain=100)
+    started(service, unbroken, slots=3 * SNAPSHOT_RECORDS - 1)
+    alter(service, snapshots.update().values(release="0.0.1", **unloadable()))
+    for _ in range(2):
+        assert play(open_service(sqlite_url, retain=100), "d", 2) == play(unbroken, "d", 2)
+        alter(service, snapshots.delete().where(snapshots.c.release == RELEASE))
+
+
+def test_retention_bounds_suggestions_that_are_never_answered(open_service, db_url, unbroken):
+    service = open_service(db_url, retain=100)
+    for each in (unbroken, service):
+        started(each, slots=2)
+        ids = [each.suggest("d")["suggestion"] for _ in range(298)]
+    assert [item["slot"] for item in whole_history(service, "d")] == [0, 1, *range(100, 300)]
+    with pytest.raises(NotFound, match="retention"):
+        service.observe("d", ids[0], cost=1)
+    service.export("d", file := io.BytesIO())
+    assert service.import_(file, "copy")["suggestions"] == 300
+    assert play(service, "copy", 2) == play(open_service(db_url), "d", 2) == play(unbroken, "d", 2)
+
+
+def test_replaced_snapshots_leave_their_room_to_the_next(open_service, sqlite_url, monkeypatch):
+    monkeypatch.setattr(_live, "SNAPSHOT_RECORDS", 1)
+    service = open_service(sqlite_url)
+    service.create("d", offloading("abcde"))
+    play(service, "d", 20)
+    [(state,)] = service.database.all(select(snapshots.c.state))
+    [(size,)] = service.database.all(text("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"))
+    assert size < 2 * len(state) + 200_000

@@ -1,14 +1,18 @@
 """The live deployments of one process: one call at a time on each, and a bound on their memory."""
 
+import math
+import random
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from itertools import islice
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
 from mecbo._errors import InvalidInput
 from mecbo_api import _metrics
+from mecbo_api._engine._claims import claimed, wait_for_turn
 from mecbo_api._engine._live import Live, Stale
 from mecbo_api._engine._replay import catch_up, load_live
 from mecbo_api._errors import Conflict, NotFound
@@ -17,42 +21,57 @@ from mecbo_api._store import _queries
 from mecbo_api._store._database import Database
 
 T = TypeVar("T")
-_LONGEST_CLAIM_S = 30.0
+_REFUSALS = (InvalidInput, NotFound, Conflict)
+# After it has seen another process's write, a process looks at the store before each call for this long.
+_WARY_S = 60.0
 
 
 class Cache:
     """Calls are worked out with no database lock held, and worked out again if another process wrote first."""
 
-    def __init__(self, database: Database, budget_bytes: float) -> None:
+    def __init__(self, database: Database, budget_bytes: float, retain: int | None) -> None:
         self._database = database
         self._budget = budget_bytes
+        self._retain = retain
         self._guard = threading.Lock()
         self._turns: WeakValueDictionary[str, threading.Lock] = WeakValueDictionary()
-        self._idle: OrderedDict[str, tuple[Live, int]] = OrderedDict()
+        self._idle: dict[str, tuple[Live, int]] = {}
         self._used = 0
+        self._chance = random.Random(0)
+        self._wary_until = -math.inf
 
-    def run(self, id: str, call: Callable[[Live], T]) -> T:
+    def run(self, id: str, call: Callable[[Live], T], *, writes: bool = False, long: bool = False) -> T:
+        """`writes` says that the call nearly always does, and `long` that it is too slow to risk losing a race."""
         with self._guard:
             turn = self._turns.setdefault(id, threading.Lock())
         with turn:
-            live, claim_s = self.take(id), 0.0
+            live = self.take(id)
             try:
+                if live and writes and time.monotonic() > self._wary_until:
+                    # A write checks the version by itself. Any other outcome may rest on memory that is behind.
+                    version = live.row["version"]
+                    with suppress(Stale, *_REFUSALS):
+                        result = call(live)
+                        if live.row["version"] != version:
+                            return result
+                claim = long
                 while True:
-                    started = time.monotonic()
                     try:
-                        live = self._current(id, live, claim_s)
-                        return call(live)
+                        with claimed(self._database, id) if claim else nullcontext():
+                            live = self._current(id, live, claim)
+                            result = call(live)
+                            live.keep_what_was_rebuilt()
+                            return result
                     except Stale:
                         _metrics.WRITE_RACES.inc()
-                        # A process that has to catch up first would lose to a busy one for ever, so it claims a turn.
-                        claim_s = min(0.25 + claim_s + 3 * (time.monotonic() - started), _LONGEST_CLAIM_S)
+                        claim = True  # a process that has to catch up first would lose to a busy one for ever
             except BaseException as error:
-                if not isinstance(error, InvalidInput | NotFound | Conflict):
+                if not isinstance(error, _REFUSALS):
                     live = None
                 raise
             finally:
                 if live and not live.dirty:
-                    self._put(id, live)
+                    self.put(id, live)
 
     def take(self, id: str) -> Live | None:
         with self._guard:
@@ -60,18 +79,23 @@ class Cache:
             self._used -= size
         return live
 
-    def _put(self, id: str, live: Live) -> None:
-        size = live.size
+    def put(self, id: str, live: Live) -> None:
+        live.retain, size = self._retain, live.size
         with self._guard:
+            self._used += size - self._idle.pop(id, (None, 0))[1]
+            # Deployments call in rotation, so dropping the one used longest ago would always drop the next one needed.
+            while self._used > self._budget and self._idle:
+                dropped = next(islice(self._idle, self._chance.randrange(len(self._idle)), None))
+                self._used -= self._idle.pop(dropped)[1]
             self._idle[id] = live, size
-            self._used += size
-            while self._used > self._budget and len(self._idle) > 1:
-                self._used -= self._idle.popitem(last=False)[1][1]
 
-    def _current(self, id: str, live: Live | None, claim_s: float) -> Live:
-        head = self._wait_for_turn(id, claim_s)
-        if live and not live.dirty and head == (live.row["number"], live.row["version"]):
-            return live
+    def _current(self, id: str, live: Live | None, has_claim: bool) -> Live:
+        if not has_claim:
+            head = wait_for_turn(self._database, id)
+            if live and (head.number, head.version) != (live.row["number"], live.row["version"]):
+                self._wary_until = time.monotonic() + _WARY_S
+            elif live and not live.dirty:
+                return live
         found = self._database.first(_queries.DEPLOYMENT, id=id)
         if found is None:
             raise no_deployment(id)
@@ -79,23 +103,9 @@ class Cache:
         if live and not live.dirty and _can_follow(live, row):
             catch_up(live, row)
             return live
-        return load_live(self._database, row)
-
-    def _wait_for_turn(self, id: str, claim_s: float) -> tuple[int, int] | None:
-        """The deployment's number and version, or None after claiming it. Claims only make things fair."""
-        give_up = time.monotonic() + _LONGEST_CLAIM_S  # in case the claimant's clock is ahead
-        while heads := self._database.tuples(_queries.HEAD, id=id):
-            number, version, until = heads[0]
-            if until is not None and until > time.time() and time.monotonic() < give_up:
-                time.sleep(0.002)
-                continue
-            if not claim_s:
-                return number, version
-            with self._database.write() as connection:
-                claim = {"owner": number, "expired": until, "until": time.time() + claim_s}
-                if connection.execute(_queries.CLAIM, claim).rowcount:
-                    return None
-        raise no_deployment(id)
+        live = load_live(self._database, row)
+        live.retain = self._retain
+        return live
 
 
 def _can_follow(live: Live, row: dict[str, int]) -> bool:

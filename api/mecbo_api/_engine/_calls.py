@@ -41,7 +41,8 @@ def suggest(live: Live, raw_context: object, request_id: str | None, slot: int |
     new: Json = {"slot": slot, "nonce": secrets.token_hex(8), "request_id": request_id, "revision": row["revision"]}
     new["context"] = dump(context)
     try:
-        proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
+        with live.pace:
+            proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
         new |= {part: None if value is None else dump(value) for part, value in proposal._asdict().items()}
         issued = Issued.from_row(new)
     except (InvalidInput, MissingExtra):
@@ -56,7 +57,7 @@ def suggest(live: Live, raw_context: object, request_id: str | None, slot: int |
     return answer(row["id"], new)
 
 
-def observe(live: Live, suggestion_id: str, feedback: Json | None, retain: int | None) -> Json:
+def observe(live: Live, suggestion_id: str, feedback: Json | None) -> Json:
     """No `feedback` closes the suggestion as failed."""
     row = live.row
     issued, earlier = _find(live, suggestion_id)
@@ -81,7 +82,7 @@ def observe(live: Live, suggestion_id: str, feedback: Json | None, retain: int |
         changes["observations"] = row["observations"] + 1
         if record["cost"] is not None:
             changes["recent_costs"] = dump([*load(row["recent_costs"]), record["cost"]][-RECENT_COSTS:])
-    _append(live, [record], changes, {}, retain)
+    _append(live, [record], changes, {})
     if slot in live.recent:
         live.recent[slot] = None
     if observation is not None:
@@ -89,7 +90,7 @@ def observe(live: Live, suggestion_id: str, feedback: Json | None, retain: int |
     return receipt
 
 
-def change_problem(live: Live, problem: Problem, definition: str, retain: int | None) -> None:
+def change_problem(live: Live, problem: Problem, definition: str) -> None:
     controller = live.controller
     if problem.model_dump() == controller.problem.model_dump():
         return
@@ -100,12 +101,12 @@ def change_problem(live: Live, problem: Problem, definition: str, retain: int | 
         controller.change(problem)
     except Exception:
         raise _faults.report(live.row, "take up the changed problem") from None
-    live.definition, live.replay_s = definition, math.inf  # the state may have grown: a snapshot measures it
+    live.definition, live.snapshot_soon = definition, True
     revision = {"revision": live.row["revision"] + 1}
-    _append(live, [_record("problem", revision)], revision, {problems: [revision | {"definition": definition}]}, retain)
+    _append(live, [_record("problem", revision)], revision, {problems: [revision | {"definition": definition}]})
 
 
-def learn_log(live: Live, data: bytes, retain: int | None) -> Json:
+def learn_log(live: Live, data: bytes) -> Json:
     row, controller = live.row, live.controller
     slots = controller.problem.read_log(data)
     fresh = _not_yet_learned(live, slots)
@@ -119,8 +120,8 @@ def learn_log(live: Live, data: bytes, retain: int | None) -> Json:
             record = _record("logged", body)
             new.append(record | _learn(live, controller.problem, Observation(**load(record["body"]))))
         changes = {"observations": row["observations"] + len(new), "logged": row["logged"] + len(new)}
-        seen = [{"fingerprint": each} for each in {slot.fingerprint for slot in fresh}]
-        _append(live, new, changes, {fingerprints: seen}, retain)
+        seen = [{"fingerprint": each} for each in sorted({slot.fingerprint for slot in fresh})]
+        _append(live, new, changes, {fingerprints: seen})
         _metrics.OBSERVATIONS.labels(row["kind"]).inc(len(new))
     return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)}
 
@@ -141,7 +142,7 @@ def _find(live: Live, suggestion_id: str) -> tuple[Issued, str | None]:
             return issued, None
         if (stored := live.first(_queries.SLOT, slot=slot)) and stored.nonce == nonce:
             return Issued.from_row(stored._mapping), stored.body
-    dropped = ", or retention has dropped it" if live.row["cut"] else ""
+    dropped = ", or retention has dropped it" if live.row["cut"] or live.retain else ""
     raise NotFound(f"suggestion: deployment {quote(live.row['id'])} never gave out {quote(suggestion_id)}{dropped}.")
 
 
@@ -154,7 +155,8 @@ def _learn(live: Live, problem: Problem, observation: Observation) -> Json:
     live.dirty = True
     started = time.thread_time()
     try:
-        live.controller.observe(observation)
+        with live.pace:
+            live.controller.observe(observation)
     except MissingExtra:
         raise
     except Exception:
@@ -164,8 +166,8 @@ def _learn(live: Live, problem: Problem, observation: Observation) -> Json:
     return {"cost": cost, "gauges": _faults.gauges(live.row, live.controller)}
 
 
-def _append(live: Live, new: list[Json], changes: Json, beside: Mapping[Any, list[Json]], retain: int | None) -> None:
+def _append(live: Live, new: list[Json], changes: Json, beside: Mapping[Any, list[Json]]) -> None:
     last = live.row["records"]
     numbered = [{"position": last + step, **record} for step, record in enumerate(new, 1)]
     changes = changes | {"records": last + len(new), "alerts": _faults.alerts(live.row, live.controller)}
-    live.commit(changes, {records: numbered, **beside}, retain)
+    live.commit(changes, {records: numbered, **beside})

@@ -1,6 +1,7 @@
 """One deployment in memory, and the one way in which it writes to the store."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from sqlalchemy import Row, Table
@@ -9,13 +10,18 @@ from mecbo._controller import PENDING_WINDOW, Controller
 from mecbo._records import Json, Suggestion
 from mecbo._state import encode_state
 from mecbo_api._engine import _faults
+from mecbo_api._engine._memory import held_by
+from mecbo_api._engine._pace import Pace
+from mecbo_api._errors import Unavailable
 from mecbo_api._json import load
-from mecbo_api._store import _direct, _queries, _snapshots
+from mecbo_api._store import _queries, _snapshots
 from mecbo_api._store._database import Database
+from mecbo_api._views import open_suggestions
 
 # A snapshot is taken when a load would otherwise replay this many records, or for this long.
 SNAPSHOT_RECORDS = 50
 SNAPSHOT_SECONDS = 1.0
+_ROWS_AT_ONCE = 2_000
 
 
 class Stale(Exception):
@@ -52,7 +58,10 @@ class Live:
         self.dirty = False  # true from the first change in memory until the store has it too
         self.snapshot_position = 0
         self.replay_s = 0.0  # processor time that the records after the snapshot took
-        self.state_size = 0
+        self.snapshot_soon = False
+        self.retain: int | None = None
+        self.pace = Pace()
+        self._controller_size = 0
 
     @property
     def pending(self) -> list[Suggestion]:
@@ -60,13 +69,13 @@ class Live:
 
     @property
     def size(self) -> int:
-        """Bytes of memory, roughly: parsed JSON takes about ten times its text."""
-        text = len(self.definition) + sum(issued.text_size for issued in self.recent.values() if issued)
-        return 20_000 + 3 * self.state_size + 10 * text
+        """Bytes of memory. Parsed JSON takes about six times its text."""
+        text = sum(issued.text_size for issued in self.recent.values() if issued)
+        return 10_000 + self._controller_size + len(self.definition) + 6 * text
 
-    def _snapshot_due(self, row: Json) -> bool:
-        behind = row["records"] - self.snapshot_position
-        return behind >= SNAPSHOT_RECORDS or (behind > 0 and self.replay_s >= SNAPSHOT_SECONDS)
+    def measure(self) -> None:
+        """Too slow for every call, so it is done on loading, at the first record, and with each snapshot."""
+        self._controller_size = held_by(self.controller)
 
     def remember(self, issued: Issued) -> None:
         self.recent[issued.suggestion.slot] = issued
@@ -79,33 +88,52 @@ class Live:
     def all(self, query: Any, **values: Any) -> Sequence[Row[Any]]:
         return self.database.all(query, owner=self.row["number"], **values)
 
-    def commit(self, changes: Json, inserts: Mapping[Table, list[Json]], retain: int | None = None) -> None:
+    def commit(self, changes: Json, inserts: Mapping[Table, list[Json]]) -> None:
         """Writes all of it or none, and only if nobody else has written since `row` was read."""
         number, seen = self.row["number"], self.row["version"]
         changes = changes | {"version": seen + 1, "claimed_until": None}
         row = self.row | changes
-        snapshot_due = "records" in changes and self._snapshot_due(row)
-        snapshot = self._snapshot(row) if snapshot_due else None
-        with self.database.write() as connection:
-            if not _direct.run(connection, _queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
+        snapshot_due, kept = self._snapshot_due(row), self._suggestions_to_keep(changes)
+        new = [(table, rows[0]) for table, rows in inserts.items() if len(rows) == 1]
+        if len(new) == len(inserts) == 1 and not (snapshot_due or kept):
+            if not self.database.append(number, seen, changes, *new[0]):
                 raise Stale
-            for table, rows in inserts.items():
-                owned = [{"deployment": number, **each} for each in rows]
-                if len(owned) == 1:
-                    _direct.run(connection, _queries.INSERT[table], owned[0])
-                else:
-                    connection.execute(_queries.INSERT[table], owned)
-            if snapshot:
-                row["cut"] = _snapshots.keep(connection, snapshot, row["cut"], retain, next(iter(self.recent), 0))
+        else:
+            snapshot = self._snapshot(row) if snapshot_due else None
+            with self.database.write() as connection:
+                if not connection.execute(_queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
+                    raise Stale
+                for table, rows in inserts.items():
+                    for start in range(0, len(rows), _ROWS_AT_ONCE):
+                        owned = [{"deployment": number, **each} for each in rows[start : start + _ROWS_AT_ONCE]]
+                        connection.execute(_queries.INSERT[table], owned)
+                if snapshot:
+                    window_start = next(iter(self.recent), 0)
+                    row["cut"] = _snapshots.keep(connection, snapshot, row["cut"], self.retain, window_start)
+                if kept:
+                    _snapshots.drop_unanswered(connection, number, kept)
         self.row, self.dirty = row, False
         if snapshot_due:
-            self.snapshot_position, self.replay_s = row["records"], 0.0
+            self.snapshot_position, self.replay_s, self.snapshot_soon = row["records"], 0.0, False
+        if snapshot_due or (self.row["records"] == 1 and "records" in changes):
+            self.measure()
+
+    def keep_what_was_rebuilt(self) -> None:
+        """After a call that wrote nothing, so that no other process has to replay a long history again."""
+        if self.replay_s >= SNAPSHOT_SECONDS:
+            with suppress(Stale, Unavailable):
+                self.commit({}, {})
+
+    def _snapshot_due(self, row: Json) -> bool:
+        behind = row["records"] - self.snapshot_position
+        return behind >= SNAPSHOT_RECORDS or (behind > 0 and (self.snapshot_soon or self.replay_s >= SNAPSHOT_SECONDS))
+
+    def _suggestions_to_keep(self, changes: Json) -> int | None:
+        """Now and then under retention, if so many are unanswered that the cut may not be keeping up."""
+        if self.retain is None or "suggestions" not in changes or changes["suggestions"] % min(self.retain, 1_000):
+            return None
+        return 2 * self.retain if open_suggestions(self.row) > self.retain else None
 
     def _snapshot(self, row: Json) -> Json | None:
-        state = self.saved_state()
+        state = _faults.attempt(row, "save its state", lambda: encode_state(self.controller.save()), None)
         return None if state is None else _snapshots.snapshot_row(row, state)
-
-    def saved_state(self) -> bytes | None:
-        state = _faults.attempt(self.row, "save its state", lambda: encode_state(self.controller.save()), None)
-        self.state_size = len(state or b"")
-        return state

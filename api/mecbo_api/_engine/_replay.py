@@ -29,8 +29,9 @@ def load_live(database: Database, row: Json) -> Live:
     _metrics.LOADS.inc()
     live = _from_snapshot(database, row)
     catch_up(live, row)
-    if not live.state_size:
-        live.saved_state()  # only to learn its size
+    # What was loaded once may well be dropped and loaded again, and a snapshot costs less than this many records.
+    live.snapshot_soon = row["records"] - live.snapshot_position >= 10
+    live.measure()
     return live
 
 
@@ -46,6 +47,8 @@ def catch_up(live: Live, row: Json) -> None:
         for record in page:
             _fold(live, row, record)
         live.replay_s += time.thread_time() - started
+        if any(record.type == "problem" for record in page):
+            live.measure()
     recent: dict[int, Issued | None] = {}
     for slot, answered_at in reversed(live.all(_queries.RECENT, before=row["next_slot"])):
         is_open = answered_at is None or answered_at > row["records"]
@@ -93,7 +96,7 @@ def _from_snapshot(database: Database, row: Json) -> Live:
         if is_intact(snapshot) and (snapshot.release == RELEASE or snapshot.position == row["cut"]):
             live = _untaught(database, row, snapshot.revision, snapshot.position)
             if _restore(live.controller, snapshot.state):
-                live.snapshot_position, live.state_size = snapshot.position, len(snapshot.state)
+                live.snapshot_position = snapshot.position
                 return live
         _metrics.SNAPSHOTS_PASSED_OVER.inc()
         log.warning("A snapshot is damaged or from another release.", extra={"deployment": row["id"]})

@@ -1,5 +1,6 @@
 """The routes. Bodies are read by hand, since their shape depends on the deployment; `_openapi` describes them."""
 
+from contextlib import nullcontext
 from functools import partial
 
 from fastapi import APIRouter, Request, Response
@@ -22,6 +23,9 @@ from mecbo_api._http._exchange import (
 from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
 
 router = APIRouter()
+
+# A queue that no deployment can be named after. Reading a log takes up to a hundred times its size in memory.
+_LARGE_LOGS = "/logs"
 
 
 @router.post("/suggest")
@@ -86,7 +90,9 @@ async def change_problem(request: Request, id: str) -> Response:
 @router.post("/deployments/{id}/logs")
 async def learn_log(request: Request, id: str) -> Response:
     permit(request, id)
-    return reply(await in_turn(request, id, service(request).learn_log, id, await body(request, MAX_LOG_MB)))
+    data = await body(request, MAX_LOG_MB)
+    async with request.app.state.runner.turn(_LARGE_LOGS) if len(data) > 2**20 else nullcontext():
+        return reply(await in_turn(request, id, service(request).learn_log, id, data))
 
 
 @router.get("/healthz")

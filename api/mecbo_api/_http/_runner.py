@@ -24,8 +24,11 @@ class Runner:
 
     async def in_turn(self, deployment: str, work: Callable[..., T], *arguments: Any) -> T:
         """Calls on one deployment wait here, in order and without a thread."""
-        async with self._queues.setdefault(deployment, asyncio.Lock()):
+        async with self.turn(deployment):
             return await self.in_thread(work, *arguments)
+
+    def turn(self, queue: str) -> asyncio.Lock:
+        return self._queues.setdefault(queue, asyncio.Lock())
 
     def close(self) -> None:
         self._threads.shutdown()

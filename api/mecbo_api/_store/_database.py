@@ -4,7 +4,7 @@ import logging
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from sqlalchemy import (
     Executable,
     QueuePool,
     Row,
+    Table,
     create_engine,
     event,
     exc,
@@ -24,6 +25,7 @@ from sqlalchemy import (
 )
 
 from mecbo._errors import import_extra
+from mecbo._records import Json
 from mecbo_api import _metrics
 from mecbo_api._errors import CannotStart, Unavailable
 from mecbo_api._store import _direct
@@ -33,6 +35,7 @@ log = logging.getLogger("mecbo_api.store")
 
 CONNECTIONS = 10
 WAIT_S = 15
+_AWAY = "The store cannot be reached or written just now. Send the same call again."
 
 # A database that vanishes without a word must give an error within seconds, not hold calls for minutes.
 _POSTGRES_TIMEOUTS = {"connect_timeout": 5, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
@@ -80,46 +83,54 @@ class Database:
         self.engine.dispose()
 
     def all(self, query: Executable, **values: Any) -> Sequence[Row[Any]]:
-        return self._fetch(lambda connection: connection.execute(query, values).all())
+        def read() -> Sequence[Row[Any]]:
+            with self.engine.connect() as connection:
+                return connection.execute(query, values).all()
 
-    def tuples(self, query: ClauseElement, **values: Any) -> list[tuple[Any, ...]]:
-        """As `all`, but quicker, and with no names for the columns."""
-        return self._fetch(lambda connection: _direct.run(connection, query, values).fetchall())
-
-    def _fetch(self, read: Callable[[Connection], T]) -> T:
-        with self.connect() as connection:
-            try:
-                return read(connection)
-            except exc.DBAPIError as error:
-                if not error.connection_invalidated:
-                    raise
-        # The pool held a connection from before the database restarted.
-        with self.connect() as connection:
-            return read(connection)
+        with _outages():
+            return _again_if_cut_off(read)
 
     def first(self, query: Executable, **values: Any) -> Row[Any] | None:
         rows = self.all(query, **values)
         return rows[0] if rows else None
 
+    def tuples(self, query: ClauseElement, **values: Any) -> list[tuple[Any, ...]]:
+        """As `all`, but quicker, and with no names for the columns."""
+        with _outages():
+            return _again_if_cut_off(lambda: _direct.fetch(self.engine, query, values))
+
+    def append(self, owner: int, seen: int, changes: Json, table: Table, row: Json) -> bool:
+        """Changes a deployment and adds one row to it, on disk, unless its version is no longer `seen`."""
+        tries = 0
+
+        def attempt() -> bool:
+            nonlocal tries
+            tries += 1
+            return _direct.append(self.engine, owner, seen, changes, table, row)
+
+        with self._writing(), _outages():
+            written = _again_if_cut_off(attempt)
+        if not written and tries > 1:  # the version may have been moved by the first try
+            raise Unavailable(_AWAY)
+        return written
+
     @contextmanager
     def connect(self) -> Iterator[Connection]:
         """A connection on which each statement stands alone."""
-        try:
-            with self.engine.connect() as connection:
-                yield connection
-        except (exc.IntegrityError, exc.DataError):
-            raise
-        except (exc.DBAPIError, exc.TimeoutError) as error:
-            _metrics.STORE_ERRORS.inc()
-            log.error("The database failed: %s", cause(error))
-            raise Unavailable("The store cannot be reached or written just now. Send the same call again.") from error
+        with _outages(), self.engine.connect() as connection:
+            yield connection
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
+        with self._writing(), self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
+            yield connection
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
-            with self._writer, self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
-                yield connection
+            with self._writer:
+                yield
         except Unavailable:
             self._last_write_failed = True
             raise
@@ -139,9 +150,15 @@ class Database:
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
-        with self.connect() as connection:
-            connection.begin()
-            _direct.run(connection, begin, {})
+        def start() -> Connection:
+            with ExitStack() as stack:
+                connection = stack.enter_context(self.engine.connect())
+                connection.begin()
+                _direct.run(connection, begin, {})
+                stack.pop_all()
+            return connection
+
+        with _outages(), _again_if_cut_off(start) as connection:
             try:
                 yield connection
                 connection.commit()
@@ -150,6 +167,28 @@ class Database:
                 if not connection.invalidated:
                     connection.dialect.do_rollback(connection.connection)
                 raise
+
+
+@contextmanager
+def _outages() -> Iterator[None]:
+    try:
+        yield
+    except (exc.IntegrityError, exc.DataError):
+        raise
+    except (exc.DBAPIError, exc.TimeoutError) as error:
+        _metrics.STORE_ERRORS.inc()
+        log.error("The database failed: %s", cause(error))
+        raise Unavailable(_AWAY) from error
+
+
+def _again_if_cut_off(work: Callable[[], T]) -> T:
+    """The pool may hold connections from before the database restarted."""
+    try:
+        return work()
+    except exc.DBAPIError as error:
+        if not error.connection_invalidated:
+            raise
+    return work()
 
 
 def read_url(address: str) -> URL:

@@ -19,6 +19,11 @@ CLAIM = (
     .where(_d.number == _owner, or_(_d.claimed_until.is_(None), _d.claimed_until == bindparam("expired")))
     .values(version=_d.version + 1, claimed_until=bindparam("until"))
 )
+RENEW = (
+    deployments.update()
+    .where(_d.number == _owner, _d.claimed_until == bindparam("held"))
+    .values(claimed_until=bindparam("until"))
+)
 
 PROBLEM = select(problems.c.definition).where(
     problems.c.deployment == _owner, problems.c.revision == bindparam("revision")

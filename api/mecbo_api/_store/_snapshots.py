@@ -49,7 +49,7 @@ def keep(connection: Connection, snapshot: Json, cut: int, retain: int | None, w
         waiting = list(connection.scalars(later))
         if waiting and waiting[0] <= position - retain:
             due = connection.execute(select(snapshots).where(owned, stored_at == waiting.pop(0))).one()
-            if is_intact(due):
+            if is_intact(due) and due.release == RELEASE:  # the cut must be one that this release is sure to load
                 cut = due.position
                 connection.execute(deployments.update().where(deployments.c.number == number), {"cut": cut})
         kept = {cut, *waiting[:1]}
@@ -58,6 +58,17 @@ def keep(connection: Connection, snapshot: Json, cut: int, retain: int | None, w
     if cut and retain is not None:
         _drop_history(connection, number, cut, window_start)
     return cut
+
+
+def drop_unanswered(connection: Connection, number: int, kept: int) -> None:
+    """Drops those before the latest `kept` suggestions. With no feedback there are no records, and so no cut."""
+    s, r = suggestions.c, records.c
+    owned = select(s.slot).where(s.deployment == number)
+    last = connection.scalar(owned.order_by(s.slot.desc()).offset(kept).limit(1))
+    if last is not None:
+        answered = exists().where(r.deployment == number, r.slot == s.slot)
+        step = owned.where(s.slot <= last, ~answered).order_by(s.slot).limit(_DROPPED_AT_ONCE)
+        connection.execute(suggestions.delete().where(s.deployment == number, s.slot.in_(step.correlate(None))))
 
 
 def _drop_history(connection: Connection, number: int, cut: int, window_start: int) -> None:

@@ -39,7 +39,9 @@ def audit(database: Database, row: Json) -> None:
         answered, context = _check_slots(database, row, problem_at, counts)
         _require(answered == counts["observations"] - counts["logged"] + counts["failed"], "has stray feedback")
         for name in ("suggestions", "observations", "logged", "failed"):
-            _require(row[name] >= counts[name] if row["cut"] else row[name] == counts[name], f"miscounts its {name}")
+            trimmed = row["cut"] or name == "suggestions"  # retention drops unanswered ones even with no cut
+            _require(row[name] >= counts[name] if trimmed else row[name] == counts[name], f"miscounts its {name}")
+        _require(row["suggestions"] <= row["next_slot"], "miscounts its suggestions")
         _try_controller(database, row, problem_at(row["revision"]), context)
     except InvalidInput as error:
         if error.field == "export":

@@ -68,6 +68,8 @@ def upgrade() -> None:
         *_columns(sa.Text, "release sha256"),
         *_columns(sa.LargeBinary, "state"),
     )
+    if op.get_context().dialect.name == "postgresql":  # floats hardly compress, and trying takes longer than writing
+        op.execute("ALTER TABLE snapshots ALTER COLUMN state SET STORAGE EXTERNAL")
     op.create_table(
         "api_keys",
         *_columns(sa.Text, "id", primary_key=True),
