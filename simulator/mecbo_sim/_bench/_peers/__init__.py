@@ -15,7 +15,7 @@ PEERS: dict[str, tuple[type[Search], Json]] = {
     "optuna-tpe": (OptunaTpe, {}),
     "optuna-tpe-drift": (OptunaTpe, _FOR_DRIFT),
     "optuna-gp": (OptunaGp, {}),
-    "optuna-gp-drift": (OptunaGp, _FOR_DRIFT | {"log_knobs": True}),
+    "optuna-gp-drift": (OptunaGp, _FOR_DRIFT),
     "botorch": (BotorchLoop, {}),
     "botorch-drift": (BotorchLoop, _FOR_DRIFT | {"log_knobs": True}),
 }

@@ -36,7 +36,9 @@ class _Optuna(Search):
             action = {"target": trial.suggest_categorical(f"{device.id} target", self.targets[device.id])}
             for knob in KNOBS:
                 span = getattr(device, knob)
-                action[knob] = trial.suggest_float(f"{device.id} {knob}", span.low, span.high, log=self.form.log_knobs)
+                action[knob] = trial.suggest_float(  # type: ignore[assignment]
+                    f"{device.id} {knob}", span.low, span.high, log=self.form.log_knobs
+                )
             decision[device.id] = action
         return decision, _Ticket(decision, trial)
 
