@@ -22,7 +22,7 @@ def _well_formed(id: str) -> str:
 
 
 DeploymentId = Annotated[str, AfterValidator(_well_formed), Field(json_schema_extra={"pattern": f"^{ID_PATTERN}$"})]
-Limit = Annotated[int, Field(ge=1, le=MAX_PAGE)]
+Limit = Annotated[int, Field(ge=1)]
 Cursor = Annotated[int, Field(ge=-1, le=LAST_SLOT)]
 Search = Annotated[str, Field(max_length=128)]
 

@@ -61,6 +61,7 @@ def test_every_route_but_the_health_check_is_closed(client, locked):
     for headers in ({}, bearer("wrong"), bearer(almost), {"Authorization": ADMIN}, {"Authorization": b"Bearer \xff"}):
         statuses = walk(client, "mine", headers)
         assert {call: status for call, status in statuses.items() if status != 401} == {"GET /healthz": 200}
+    assert client.head("/healthz").status_code == 200
     response = client.get("/not/a/route")
     assert_problem(response, 401, "Bearer")
     assert response.headers["www-authenticate"] == "Bearer"

@@ -105,7 +105,7 @@ def test_bad_paths_and_queries(api, call):
             assert_problem(
                 api.request(method, f"/deployments/{id}{rest}", content=LOG if method == "POST" else None), 404
             )
-    for query in ("limit=0", "limit=1001", "limit=%00", "after=x", "after=" + "9" * 25, "limt=1", "limit=1&limit=2"):
+    for query in ("limit=0", "limit=1.5", "limit=%00", "after=x", "after=" + "9" * 25, "limt=1", "limit=1&limit=2"):
         assert_problem(api.get(f"{base}/history?{query}"), 422, query.partition("=")[0])
     assert_problem(api.get("/deployments?after=%00"), 422, "after")
     assert_problem(api.post("/deployments/import?id=%00"), 422, "id")

@@ -10,7 +10,7 @@ from sqlalchemy import func, select
 from mecbo import InvalidInput, Learner
 from mecbo._registry import KINDS
 from mecbo_api._errors import Conflict, NotFound
-from mecbo_api._store import _lifecycle
+from mecbo_api._store import _lifecycle, _listing
 from mecbo_api._store._tables import PARTS, deployments
 from support.calls import LOG, cost_of, offloading, play, play_example, whole_history
 
@@ -213,6 +213,14 @@ def test_unanswered_suggestions_take_no_more_memory_and_can_still_be_observed(un
     assert unbroken._cache.run("d", lambda live: len(live.recent)) == 64
     unbroken.observe("d", first, cost=1)
     assert unbroken.history("d", limit=1)["items"][0]["cost"] == 1
+
+
+def test_a_limit_past_the_largest_page_gives_that_page(unbroken, monkeypatch):
+    monkeypatch.setattr(_listing, "MAX_PAGE", 2)
+    unbroken.create("d", offloading(), "random")
+    play(unbroken, "d", 3)
+    page = unbroken.history("d", limit=10**20)
+    assert (len(page["items"]), page["next"]) == (2, 1)
 
 
 def test_the_last_slot_is_the_last(unbroken):

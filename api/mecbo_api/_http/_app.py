@@ -48,7 +48,7 @@ def create_app(database: Database, keyring: Keyring, settings: Settings) -> Fast
     for error in (HTTPException, RequestValidationError):
         app.add_exception_handler(error, _as_problem)
     app.openapi = cache(lambda: describe(app))  # type: ignore[method-assign]
-    app.add_middleware(Gate, access=Access(keyring, runner, settings))
+    app.add_middleware(Gate, access=Access(keyring, runner, settings), direct=_routes.EVERY_SLOT)
     return app
 
 

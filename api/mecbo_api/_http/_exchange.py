@@ -70,7 +70,7 @@ def query(request: Request, **kinds: type) -> Json:
     for name, text in given:
         if name not in kinds:
             raise InvalidInput(path(name) or "query", f"is not a known parameter; this route takes {', '.join(kinds)}")
-        if text and kinds[name] is int and not re.fullmatch("-?[0-9]{1,30}", text):
+        if text and kinds[name] is int and not re.fullmatch("-?[0-9]{1,400}", text):
             raise InvalidInput(name, f"must be a whole number, not {quote(text)}")
         values[name] = kinds[name](text) if text else None
     return values

@@ -4,8 +4,12 @@ import logging
 import re
 import secrets
 import time
+from collections.abc import Iterable
+from functools import cache
 
 from fastapi import Request
+from fastapi.routing import APIRoute
+from prometheus_client import Counter, Histogram
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mecbo_api import _logs, _metrics
@@ -18,7 +22,10 @@ _POLLED = ("/healthz", "/readyz", "/metrics", "/_dashboard/", "/assets/")
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, access: Access) -> None:
+    """It calls the `direct` routes itself: FastAPI's layers add nothing to them but a tenth of their time."""
+
+    def __init__(self, app: ASGIApp, access: Access, direct: Iterable[APIRoute]) -> None:
+        self._direct = {(method, route.path): route for route in direct for method in route.methods or ()}
         self._app = app
         self._access = access
 
@@ -43,7 +50,11 @@ class Gate:
         state = scope.setdefault("state", {})
         try:
             state["grant"] = await self._access.grant(scope["method"], scope["path"], headers)
-            await self._app(scope, receive, send_marked)
+            answer = self._app
+            if route := self._direct.get((scope["method"], scope["path"])):
+                scope["route"] = route
+                answer = await route.endpoint(Request(scope, receive))
+            await answer(scope, receive, send_marked)
         except Exception as error:
             if status:
                 raise
@@ -52,11 +63,17 @@ class Gate:
             _account(scope, status, time.perf_counter() - started)
 
 
+@cache
+def _series(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+    return _metrics.REQUESTS.labels(method, route, status), _metrics.REQUEST_SECONDS.labels(method, route)
+
+
 def _account(scope: Scope, status: int, seconds: float) -> None:
     method = scope["method"] if scope["method"] in METHODS else "other"
     route = getattr(scope.get("route"), "path", "other")
-    _metrics.REQUESTS.labels(method, route, status).inc()
-    _metrics.REQUEST_SECONDS.labels(method, route).observe(seconds)
+    count, times = _series(method, route, status)
+    count.inc()
+    times.observe(seconds)
     routine = status in (200, 304) and scope["path"].startswith(_POLLED)
     level = logging.WARNING if status >= 500 else logging.DEBUG if routine else logging.INFO
     state = scope["state"]

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from functools import partial
 
 from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from mecbo._validation import Name, parse
@@ -43,6 +44,9 @@ async def observe(request: Request) -> Response:
     feedback = await json_body(request)
     call = parse(ObserveCall, {name: feedback.pop(name) for name in ObserveCall.model_fields if name in feedback})
     return reply(await in_turn(request, call.deployment, service(request).learn, call, feedback))
+
+
+EVERY_SLOT = [route for route in router.routes if isinstance(route, APIRoute) and route.endpoint in (suggest, observe)]
 
 
 @router.post("/deployments")
@@ -95,6 +99,7 @@ async def learn_log(request: Request, id: str) -> Response:
         return reply(await in_turn(request, id, service(request).learn_log, id, data))
 
 
+@router.head("/healthz", include_in_schema=False)  # as many load balancers ask
 @router.get("/healthz")
 async def check_health() -> Response:
     return reply({"status": "ok"})

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, false, func, select
 from mecbo._records import Json
 from mecbo._validation import parse
 from mecbo_api import _views
-from mecbo_api._requests import PAGE, Cursor, DeploymentId, Limit, Search, no_deployment
+from mecbo_api._requests import MAX_PAGE, PAGE, Cursor, DeploymentId, Limit, Search, no_deployment
 from mecbo_api._store import _queries
 from mecbo_api._store._database import Database
 from mecbo_api._store._tables import deployments
@@ -58,4 +58,4 @@ def history_page(database: Database, id: str, after: int | None, limit: int | No
 
 
 def _page_size(limit: int | None) -> int:
-    return PAGE if limit is None else parse(Limit, limit, "limit")
+    return PAGE if limit is None else min(parse(Limit, limit, "limit"), MAX_PAGE)
