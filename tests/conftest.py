@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from mecbo_api._process import local_server
-from support.server import postgres_database, postgres_server
+from support.server import empty_database, postgres_database, postgres_server
 
 
 @pytest.fixture(scope="session")
@@ -46,10 +46,16 @@ def sqlite_url(tmp_path):
     return f"sqlite:///{tmp_path}/mecbo.db"
 
 
-@pytest.fixture
-def postgres_url(postgres):
+@pytest.fixture(scope="session")
+def reused_database(postgres):
     with postgres_database(postgres) as url:
         yield url
+
+
+@pytest.fixture
+def postgres_url(postgres, reused_database):
+    empty_database(postgres, reused_database)
+    return reused_database
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

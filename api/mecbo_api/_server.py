@@ -1,5 +1,6 @@
 """Runs the application under uvicorn, in this process or in several workers."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -71,7 +72,9 @@ def _application(settings: Settings, database: Database, keyring: Keyring) -> Fa
     threadpool_limits(1)
     # A call gives up the interpreter at every statement. Beside a long fit, each would cost it 5 ms.
     sys.setswitchinterval(0.001)
-    return create_app(database, keyring, settings)
+    app = create_app(database, keyring, settings)
+    gc.freeze()  # or every full collection would go through all that the imports made
+    return app
 
 
 def _worker(settings: Settings) -> FastAPI:

@@ -90,3 +90,14 @@ def postgres_database(server_url):
             yield make_url(server_url).set(database=name).render_as_string(hide_password=False)
         finally:
             connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+def empty_database(server_url, url):
+    """Far quicker than a new one, since dropping a database waits for a checkpoint."""
+    name = make_url(url).database
+    with psycopg.connect(server_url, autocommit=True) as connection:
+        connection.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+        clients = "FROM pg_stat_activity WHERE datname = %s AND backend_type = 'client backend'"
+        connection.execute(f"SELECT pg_terminate_backend(pid) {clients}", [name])
+    with psycopg.connect(url) as connection:
+        connection.execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")

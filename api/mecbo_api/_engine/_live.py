@@ -16,6 +16,7 @@ from mecbo_api._errors import Unavailable
 from mecbo_api._json import load
 from mecbo_api._store import _queries, _snapshots
 from mecbo_api._store._database import Database
+from mecbo_api._store._direct import Append
 from mecbo_api._views import open_suggestions
 
 # A snapshot is taken when a load would otherwise replay this many records, or for this long.
@@ -96,7 +97,7 @@ class Live:
         snapshot_due, kept = self._snapshot_due(row), self._suggestions_to_keep(changes)
         new = [(table, rows[0]) for table, rows in inserts.items() if len(rows) == 1]
         if len(new) == len(inserts) == 1 and not (snapshot_due or kept):
-            if not self.database.append(number, seen, changes, *new[0]):
+            if not self.database.append(Append(number, seen, changes, *new[0])):
                 raise Stale
         else:
             snapshot = self._snapshot(row) if snapshot_due else None

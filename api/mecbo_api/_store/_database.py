@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
@@ -16,7 +17,6 @@ from sqlalchemy import (
     Executable,
     QueuePool,
     Row,
-    Table,
     create_engine,
     event,
     exc,
@@ -25,7 +25,6 @@ from sqlalchemy import (
 )
 
 from mecbo._errors import import_extra
-from mecbo._records import Json
 from mecbo_api import _metrics
 from mecbo_api._errors import CannotStart, Unavailable
 from mecbo_api._store import _direct
@@ -50,6 +49,7 @@ class Database:
         self._last_write_failed = False
         # SQLite has one writer, and makes the others poll. Threads queue here instead.
         self._writer = threading.Lock() if self.is_sqlite else nullcontext()
+        self._waiting: deque[_direct.Append] = deque()
 
     @classmethod
     def at(cls, address: str) -> "Database":
@@ -99,20 +99,32 @@ class Database:
         with _outages():
             return _again_if_cut_off(lambda: _direct.fetch(self.engine, query, values))
 
-    def append(self, owner: int, seen: int, changes: Json, table: Table, row: Json) -> bool:
-        """Changes a deployment and adds one row to it, on disk, unless its version is no longer `seen`."""
+    def append(self, append: _direct.Append) -> bool:
+        """Whether it was written. If so it is on disk."""
+        if self.is_sqlite:
+            self._append_with_others(append)
+            return bool(append.written)
         tries = 0
 
-        def attempt() -> bool:
+        def attempt() -> None:
             nonlocal tries
             tries += 1
-            return _direct.append(self.engine, owner, seen, changes, table, row)
+            _direct.append_to_postgres(self.engine, append)
 
-        with self._writing(), _outages():
-            written = _again_if_cut_off(attempt)
-        if not written and tries > 1:  # the version may have been moved by the first try
+        with self._noting_failure(), _outages():
+            _again_if_cut_off(attempt)
+        if not append.written and tries > 1:  # the version may have been moved by the first try
             raise Unavailable(_AWAY)
-        return written
+        return bool(append.written)
+
+    def _append_with_others(self, append: _direct.Append) -> None:
+        """Whoever gets to write takes along all who are waiting. If that fails, each tries again in its own turn."""
+        self._waiting.append(append)
+        with self._writer:
+            if append.written is None:
+                waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
+                with self._noting_failure(), _outages():
+                    _direct.append_to_sqlite(self.engine, waiting if append in waiting else [append, *waiting])
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -123,14 +135,14 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
-        with self._writing(), self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN") as connection:
+        begin = "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN"
+        with self._writer, self._noting_failure(), self._transaction(begin) as connection:
             yield connection
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _noting_failure(self) -> Iterator[None]:
         try:
-            with self._writer:
-                yield
+            yield
         except Unavailable:
             self._last_write_failed = True
             raise

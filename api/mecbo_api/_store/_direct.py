@@ -5,6 +5,7 @@ Values are plain numbers, text or None. Errors are raised as SQLAlchemy would ra
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -30,16 +31,40 @@ def fetch(engine: Engine, query: ClauseElement, values: Json) -> list[tuple[Any,
         return driver.execute(_compiled[key], values).fetchall()
 
 
-def append(engine: Engine, owner: int, seen: int, changes: Json, table: Table, row: Json) -> bool:
-    update, insert = _append_statements(engine.name, tuple(changes), table, tuple(row))
-    values = {f"set_{name}": value for name, value in changes.items()} | row | {"owner": owner, "seen": seen}
+@dataclass(eq=False)
+class Append:
+    """Changes to deployment `owner` and one new row of it, to be written only if its version is still `seen`."""
+
+    owner: int
+    seen: int
+    changes: Json
+    table: Table
+    row: Json
+    written: bool | None = None  # None until the store has answered
+
+    def statements(self, dialect: str) -> tuple[str, str, Json]:
+        update, insert = _append_statements(dialect, tuple(self.changes), self.table, tuple(self.row))
+        values = {f"set_{name}": value for name, value in self.changes.items()} | self.row
+        return update, insert, values | {"owner": self.owner, "seen": self.seen}
+
+
+def append_to_postgres(engine: Engine, append: Append) -> None:
+    """In one statement, and so one round trip in place of four."""
+    update, insert, values = append.statements(engine.name)
     with _driver(engine) as driver:
-        if engine.name == "postgresql":  # one round trip in place of four
-            both = f"WITH advanced AS ({update} RETURNING 1) {insert} FROM advanced"
-            return bool(driver.execute(both, values).rowcount)
-        with driver:  # commits, or rolls back
-            driver.execute("BEGIN IMMEDIATE")
-            return bool(driver.execute(update, values).rowcount and driver.execute(insert, values).rowcount)
+        both = f"WITH advanced AS ({update} RETURNING 1) {insert} FROM advanced"
+        append.written = bool(driver.execute(both, values).rowcount)
+
+
+def append_to_sqlite(engine: Engine, appends: list[Append]) -> None:
+    """In one transaction, and so with one wait for the disk."""
+    outcomes = []
+    with _driver(engine) as driver, driver:  # the second commits, or rolls back
+        driver.execute("BEGIN IMMEDIATE")
+        for update, insert, values in (each.statements(engine.name) for each in appends):
+            outcomes.append(bool(driver.execute(update, values).rowcount and driver.execute(insert, values).rowcount))
+    for each, written in zip(appends, outcomes, strict=True):
+        each.written = written
 
 
 @cache
