@@ -44,7 +44,8 @@ def test_the_budget_counts_the_memory_that_is_really_held(unbroken, problem, con
         held = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()
-    assert 0.8 < (unbroken._cache._used - before) / held < 1.3
+    shared_tables = 150_000  # counted for each controller that uses them
+    assert 0.8 * held < unbroken._cache._used - before < 1.2 * held + shared_tables
 
 
 def test_a_rotation_that_just_overflows_the_cache_mostly_still_hits_it(open_service, sqlite_url):

@@ -28,13 +28,22 @@ IMAGE_ENV = dict(re.findall(r"(MECBO_\w+)=(\S+)", STAGES[0]))
 HEALTH_CHECK = json.loads(re.search(r"(?m)^HEALTHCHECK .* CMD (.*)", STAGES[0])[1])
 
 
+def shut_down(process):
+    """As Docker stops a container."""
+    process.terminate()
+    try:
+        process.wait(10)
+    except subprocess.TimeoutExpired:
+        process.kill()
+
+
 @pytest.fixture
 def spawn(tmp_path):
     with ExitStack() as stack:
 
         def start(command, env=None):
             process = stack.enter_context(subprocess.Popen(command, env=env, cwd=tmp_path, stdin=subprocess.DEVNULL))
-            stack.callback(process.terminate)
+            stack.callback(shut_down, process)
             return process
 
         yield start

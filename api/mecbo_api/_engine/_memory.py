@@ -12,7 +12,8 @@ _CODE = (type, ModuleType, FunctionType, BuiltinFunctionType)
 
 def held_by(root: object) -> int:
     """Bytes in all the objects and NumPy arrays that can be reached from `root`."""
-    seen, total, layer = set(), 0, [root]
+    seen: set[int] = set()
+    total, layer = 0, [root]
     while layer:
         fresh = {id(each): each for each in layer if id(each) not in seen and not isinstance(each, _CODE)}
         seen.update(fresh)

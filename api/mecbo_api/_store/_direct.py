@@ -85,7 +85,7 @@ def _driver(engine: Engine) -> Iterator[Any]:
         pooled = engine.raw_connection()
         yield (driver := pooled.driver_connection)
     except engine.dialect.loaded_dbapi.Error as error:
-        raise _wrapped(error, engine, driver, lambda: pooled and pooled.invalidate()) from error
+        raise _wrapped(error, engine, driver, pooled.invalidate if pooled else lambda: None) from error
     finally:
         if pooled:
             pooled.close()
