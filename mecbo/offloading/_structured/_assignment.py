@@ -65,12 +65,12 @@ def best_response(prices: Prices, allowed: Mask, active: Mask) -> Ints:
             best, least = -1, local[m] if may[0] else None
             for n in stations:
                 if may[n + 1]:
-                    k = count[n]
+                    k, crowding = count[n], server_load[n]
                     added = (
                         own_radio[n] * radio_load[k + 1]
-                        + own_server[n] * server_load[k + 1]
+                        + own_server[n] * crowding[k + 1]
                         + radio_sum[n] * (radio_load[k + 1] - radio_load[k])
-                        + server_sum[n] * (server_load[k + 1] - server_load[k])
+                        + server_sum[n] * (crowding[k + 1] - crowding[k])
                     )
                     if least is None or added < least:
                         best, least = n, added

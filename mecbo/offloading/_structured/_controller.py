@@ -70,8 +70,9 @@ class StructuredTvbo(OffloadingController):
         if self.problem.guardrail and observation.suggested is not None and played.whole:
             baseline = baseline_for(self.problem.guardrail, space, view, played)
             self._ledger.enter(model, observation.slot, played, baseline, model.covariates.read(measured), cost)
+        if (doubt := self._probes.note(played.target)[1:]).any():
+            model.doubt(doubt)
         self._changes.note(model, observation.slot, self._objective.learn(observation, played, measured))
-        self._probes.note(played.target)
         self._last_target = played.target
 
     def change(self, problem: OffloadingProblem) -> None:
@@ -91,7 +92,7 @@ class StructuredTvbo(OffloadingController):
         return {
             "objective": self._objective.save(),
             "unused_for": self._probes.unused_for,
-            "interval": [self._interval.low, self._interval.high],
+            "interval": asdict(self._interval),
             "ledger": asdict(self._ledger),
             "changes": self._changes.save(),
             "last_target": self._last_target,
@@ -100,7 +101,7 @@ class StructuredTvbo(OffloadingController):
     def load(self, state: Json) -> None:
         self._objective.load(state["objective"])
         self._probes.unused_for, self._last_target = state["unused_for"], state["last_target"]
-        self._interval.low, self._interval.high = state["interval"]
+        self._interval = Interval(**state["interval"])
         self._ledger = Ledger(**state["ledger"])
         self._changes.load(state["changes"])
 

@@ -68,6 +68,7 @@ class Design:
         first[:, shared.radio_size] = rows[:, SERVER, shared.server_size] = size * on_station
         first[:, shared.radio_load] = load[:, 0]
         rows[:, SERVER, shared.server_load] = load
+        rows[:, SERVER, shared.station_load] = rows[:, SERVER, shared.station_server] * load[:, :1]
         if features.signal is not None:
             rows[:, QUALITY, shared.signal] = features.signal[devices, target - 1] * on_station
 

@@ -1,27 +1,37 @@
 """The predicted cost of a decision, with an interval that corrects its own coverage."""
 
 import math
+from dataclasses import dataclass
+
+import numpy as np
 
 from mecbo._records import Json
 from mecbo.offloading._structured._origin import Origin
 from mecbo.offloading._structured._parts import Linearised
 
 _TAIL = 0.05
-_STEP = 0.1
+_LEAST_STEP = 0.1
+_MOST_ERRORS = 20.0
 
 
+@dataclass
 class Interval:
     """Tracks the 5 % and 95 % quantiles of the standardised error, so coverage holds even where the model is wrong."""
 
-    def __init__(self) -> None:
-        self.low, self.high = -1.5, 1.8
+    low: float = -1.6
+    high: float = 2.0
+    misses_in_a_row: int = 0
 
     def predict(self, fit: Linearised, origin: Origin) -> Json:
-        cost, noise, zero = fit.cost.item() * origin.unit, fit.noise.item(), origin.zero * fit.first.size
-        spread = min(math.sqrt(fit.doubt.item() + noise), 5)
-        low, high = (cost * math.exp(spread * errors - min(noise, 5) / 2) for errors in (self.low, self.high))
-        return {"cost": zero + cost, "low": zero + min(low, cost), "high": zero + max(high, cost)}
+        first, server = np.exp(np.minimum(fit.part_variances(), 4) / 2)  # a log-normal's mean over its median
+        cost = float((fit.first * first + fit.server * server).sum()) * origin.unit
+        variance, zero = min(fit.doubt.item() + fit.noise.item(), 4), origin.zero * fit.first.size
+        low, high = (cost * math.exp(errors * variance**0.5 - variance / 2) for errors in (self.low, self.high))
+        return {"cost": zero + cost, "low": zero + low, "high": zero + max(high, cost)}
 
     def correct(self, low: float, high: float, cost: float) -> None:
-        self.low = min(max(self.low - _STEP * ((cost < low) - _TAIL), -10), 0)
-        self.high = min(max(self.high + _STEP * ((cost > high) - _TAIL), 0), 10)
+        missed = not low <= cost <= high
+        self.misses_in_a_row = (self.misses_in_a_row + 1) * missed
+        step = _LEAST_STEP * (min(self.misses_in_a_row, 5) if missed else 1)
+        self.low = min(max(self.low - step * ((cost < low) - _TAIL), -_MOST_ERRORS), 0)
+        self.high = min(max(self.high + step * ((cost > high) - _TAIL), 0), _MOST_ERRORS)

@@ -19,7 +19,7 @@ _LINK_CHANCE, _LINK_SIZE = column("link_jumps"), 2.0
 _STATION_CHANCE, _STATION_SIZE = 2e-3, 2.5
 _RARE_CHANCE, _RARE_SIZE = 1e-4, 1.0  # a device's own CPU, or the whole network
 # A fade to a share s of the mean power has a probability of about this, times the fading's variance, times s.
-_FADE_DEPTH = 0.2
+_FADE_DEPTH = 0.16
 _SURPRISING = 4.0  # in variances
 
 

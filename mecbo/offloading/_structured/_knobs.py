@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,17 @@ from mecbo._records import Floats, Ints
 from mecbo.offloading._space import Knob
 
 SHARED_TERMS = 6
-OWN_TERMS = 3
+OWN_TERMS = 4
 # In logarithms. Values further than this below a device's maximum are not tried.
 WIDEST_SPAN = 9.0
 # The textbook expects the best value within this of the maximum; the smooth term lets it be anywhere.
 _LIKELY_SPAN = 4.0
 _CANDIDATE_STEP = 0.16
 _TABLE_STEP = 0.04
-_SMOOTH_DEVIATION = 0.21
-_SMOOTH_LENGTH = 0.36  # of the span
+_SMOOTH_DEVIATION = 0.16
+_SMOOTH_LENGTH = 0.37  # of the span
 _STRENGTH_DEVIATION = 0.2
+_WAVES = math.pi * np.arange(1, OWN_TERMS + 1)
 
 # A family maps log knob values (P,) and a span to equally likely curves of log cost, (curves, P).
 Family = Callable[[Floats, float], Floats]
@@ -66,35 +68,32 @@ class Curve:
     """A Gaussian process over one knob, cut to its leading eigenfunctions.
 
     Its mean and covariance are those of the textbook `family`, plus a smooth term for what the textbook misses.
-    Each device adds Legendre polynomials over its own range.
+    Each device adds a few cosines over its own range.
     """
 
     def __init__(self, knob: Knob, frame: Frame, family: Family, pivot: float) -> None:
         self._top = frame.top
-        self._x = np.arange(-frame.span - WIDEST_SPAN, WIDEST_SPAN, _TABLE_STEP)
-        self._table = _tabulate(self._x, frame.span, family, pivot)
-        self._rise = np.diff(self._table, axis=0)
+        self._left = -frame.span - WIDEST_SPAN
+        self._table, self._rise = _tabulate(frame.span, family, pivot)
         low = np.maximum(knob.low, knob.high * math.exp(-WIDEST_SPAN))
-        self._middle = (np.log(low) + np.log(knob.high)) / 2 - frame.top
-        self._half_width = np.maximum(np.log(knob.high / low) / 2, 0.15)
+        self._highest = np.log(knob.high) - frame.top
+        self._width = np.maximum(np.log(knob.high / low), 0.3)
         self.values = _candidates(knob, low)  # (M, G)
         self.candidates = self.terms(self.values, np.arange(len(low))[:, None])
 
     def terms(self, values: Floats, devices: Ints) -> Terms:
-        x = np.minimum(np.maximum(np.log(values) - self._top, self._x[0]), self._x[-2])
-        share, cell = np.modf((x - self._x[0]) / _TABLE_STEP)
+        x = np.minimum(np.maximum(np.log(values) - self._top, self._left), WIDEST_SPAN - 3 * _TABLE_STEP)
+        share, cell = np.modf((x - self._left) / _TABLE_STEP)
         index = cell.astype(int)
         row = self._table[index] + share[..., None] * self._rise[index]
-        u = np.minimum(np.maximum((x - self._middle[devices]) / self._half_width[devices], -1.3), 1.3)
-        return Terms(x, row[..., 0], row[..., 1:], u[..., None] ** _POWERS @ _LEGENDRE)
+        depth = np.minimum(np.maximum((self._highest[devices] - x) / self._width[devices], 0), 1)
+        return Terms(x, row[..., 0], row[..., 1:], np.cos(depth[..., None] * _WAVES))
 
 
-_POWERS = np.arange(4)
-_LEGENDRE = np.array([[0, 1, 0, 0], [-0.5, 0, 1.5, 0], [0, -1.5, 0, 2.5]]).T
-
-
-def _tabulate(x: Floats, span: float, family: Family, pivot: float) -> Floats:
-    """The prior mean and the eigenfunctions at `x`, all zero at `pivot` spans below the top."""
+@lru_cache(64)
+def _tabulate(span: float, family: Family, pivot: float) -> tuple[Floats, Floats]:
+    """The prior mean and the eigenfunctions, all zero at `pivot` spans below the top; and their differences."""
+    x = np.arange(-span - WIDEST_SPAN, WIDEST_SPAN, _TABLE_STEP)
     inside = np.linspace(-span, 0, 25)
     points = np.concatenate([inside, [-pivot * min(span, _LIKELY_SPAN)], x])
     curves = family(points, min(span, _LIKELY_SPAN))
@@ -112,7 +111,7 @@ def _tabulate(x: Floats, span: float, family: Family, pivot: float) -> Floats:
     # Saved coefficients must mean the same wherever they are loaded, and an eigenvector's sign is arbitrary.
     basis = kernel @ (vectors * np.sign(vectors[-1]) / np.sqrt(values))
     table = np.column_stack([mean, basis])
-    return table[26:] - table[25]
+    return table[26:] - table[25], np.diff(table[26:], axis=0)
 
 
 def _candidates(knob: Knob, low: Floats) -> Floats:

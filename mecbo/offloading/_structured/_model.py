@@ -15,9 +15,11 @@ from mecbo.offloading._structured._origin import Origin, Survey
 from mecbo.offloading._structured._outlook import Outlook
 from mecbo.offloading._structured._parts import Linearised
 from mecbo.offloading._structured._readings import Reading
+from mecbo.offloading._structured._regimes import REGIMES
 
 # Draws lie closer to the mean than the posterior has them: every slot of exploration is paid for.
-_TEMPERATURE = 0.78
+_TEMPERATURE = 0.66
+_SHARPNESS = 1.3  # the same for the draw of a regime, as a power of its weight
 
 
 class Lineage(NamedTuple):
@@ -60,7 +62,11 @@ class Model:
     def outlook(self, slot: int | None, features: Features, rng: np.random.Generator | None) -> Outlook:
         """A Thompson sample, or without `rng` the best guess."""
         filters = self.filters
-        k = filters.leader if rng is None else int(filters.weights.cumsum()[:-1].searchsorted(rng.random()))
+        k = (
+            filters.leader
+            if rng is None
+            else int((_SHARPNESS * filters.log_weight + rng.gumbel(size=len(REGIMES))).argmax())
+        )
         belief = self.forecast(slice(k, k + 1), slot)
         if rng is None:
             shared, own = belief.means()
@@ -95,6 +101,12 @@ class Model:
             self._start_again()
             return None
         return self._absorb(self._survey.tamed(reading, replayed=False))
+
+    def doubt(self, stations: Floats) -> None:
+        """Add these variances (N,) to the stations' radio levels."""
+        shared, own = (np.zeros(mean.shape) for mean in self.filters.belief.means())
+        shared[:, self.design.shared.station_radio] = stations
+        self.filters.belief.widen(shared, own)
 
     def change(self, space: Space) -> None:
         old_design, old_filters, old_covariates, slot = self.design, self.filters, self.covariates, self._slot

@@ -21,18 +21,18 @@ class _Caution(NamedTuple):
 
 
 # A wrong station is found out and left; too little power on a weak link is paid for in full.
-_FOR_TARGET = _Caution(fading=0.16, doubt=0.4, optimism=0.75)
-_FOR_POWER = _Caution(fading=0.65, doubt=1.0, optimism=0.26)
+_FOR_TARGET = _Caution(fading=0.15, doubt=0.45, optimism=0.85)
+_FOR_POWER = _Caution(fading=0.65, doubt=0.95, optimism=0.25)
 
 
 class Prices(NamedTuple):
-    """With k tasks on a station, a device there pays radio·radio_load[k] + server·server_load[k]."""
+    """With k tasks on station n, a device there pays radio·radio_load[k] + server·server_load[n, k]."""
 
     local: Floats  # (M,)
     radio: Floats  # (M, N)
     server: Floats  # (M, N)
     radio_load: Floats  # (M + 2,)
-    server_load: Floats  # (M + 2,)
+    server_load: Floats  # (N, M + 2)
 
 
 class Outlook:
@@ -71,7 +71,8 @@ class Outlook:
         # A fuller station is never taken to be cheaper, or a bad draw would herd every device onto one.
         load = design.load
         self._radio_load = np.exp(bounded(load[:, 0] * max(all_[0, shared.radio_load], 0)))
-        self._server_load = np.maximum.accumulate(np.exp(bounded(load @ all_[0, shared.server_load])))
+        server_load = load @ all_[0, shared.server_load] + all_[0, shared.station_load, None] * load[:, 0]
+        self._server_load = np.maximum.accumulate(np.exp(bounded(server_load)), axis=1)
 
     def by_cpu(self) -> Floats:
         """What a device should expect of each frequency, (M, G)."""
@@ -92,9 +93,9 @@ class Outlook:
         return Prices(self._local[devices, cpu], radio, self._server, self._radio_load, self._server_load)
 
     def _markup(self, terms: Terms, curve: slice) -> Floats:
-        """A log-normal's mean over its median. It keeps the first draws off the ends of an unexplored range."""
+        """A little over a log-normal's mean to its median. It keeps the first draws off the ends of an unexplored range."""
         variance = np.vecdot(terms.shared @ self._covariance[curve, curve], terms.shared)
-        return np.exp(np.minimum(variance / 2, 20))
+        return np.exp(np.minimum(0.6 * variance, 20))
 
     def _upload_time(self, log_power: Floats, caution: _Caution) -> Floats:
         """The mean of 1 / log(1 + SNR). At low SNR that is 1 / SNR, whose mean lies far above its median."""

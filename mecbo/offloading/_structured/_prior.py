@@ -19,7 +19,7 @@ from mecbo.offloading._structured._knobs import (
 )
 from mecbo.offloading._structured._regimes import REGIMES, column
 
-TYPICAL_LOG_SNR = 2.4
+TYPICAL_LOG_SNR = 2.45
 # The variance that a level gains per slot in a steady network.
 _DRIFT = 1e-5
 
@@ -33,7 +33,7 @@ class Textbook(NamedTuple):
 
 
 TEXTBOOKS = {
-    "cost": Textbook(cpu_tradeoff, power_tradeoff, -1.7),
+    "cost": Textbook(cpu_tradeoff, power_tradeoff, -1.9),
     "delay_s": Textbook(power_law(-1), power_law(0), -1.7),
     "energy_j": Textbook(power_law(2), power_law(1), -3.0),
 }
@@ -84,13 +84,13 @@ class Shared(Layout):
     def __init__(self, stations: Sequence[str], textbook: Textbook) -> None:
         super().__init__()
         self.level = self.one("level", 0, 1.0, 1)
-        self.local = self.one("local", 0.35, 0.7, 1)
-        self.radio = self.one("radio", 0.45, 0.3, 0.3)
-        self.server = self.one("server", textbook.server_level, 0.75, 0.3)
-        self.quality = self.one("quality", TYPICAL_LOG_SNR, 0.75, 0.3)
+        self.local = self.one("local", 0.42, 0.57, 1)
+        self.radio = self.one("radio", 0.44, 0.26, 0.3)
+        self.server = self.one("server", textbook.server_level, 0.68, 0.3)
+        self.quality = self.one("quality", TYPICAL_LOG_SNR, 1.0, 0.3)
         curve_rate = _DRIFT * column("churn")
-        self.cpu_curve = self.add("cpu", range(SHARED_TERMS), 0, _between(0.85, 1.4), rate=curve_rate)
-        self.power_curve = self.add("power", range(SHARED_TERMS), 0, _between(0.8, 1.3), rate=curve_rate)
+        self.cpu_curve = self.add("cpu", range(SHARED_TERMS), 0, _between(1.1, 1.9), rate=curve_rate)
+        self.power_curve = self.add("power", range(SHARED_TERMS), 0, _between(0.85, 1.5), rate=curve_rate)
         self.local_size = self._size_slopes("local size", bits=0, cycles=1)
         self.radio_size = self._size_slopes("radio size", bits=1, cycles=0)
         self.server_size = self._size_slopes("server size", bits=0, cycles=1)
@@ -98,9 +98,10 @@ class Shared(Layout):
         load_spread = np.hstack([_between(0.2, 0.6), _between(0.05, 0.3)])
         self.server_load = self.group("server load", ["slope", "bend"], [1, 0], load_spread, 0.01)
         self.signal = self.group("signal", ["level", "surprise"], [1, 0.6], [0.2, 0.25], 0.01)
-        self.station_radio = self.group("station radio", stations, 0, _between(0.06, 0.3), 0.3)
+        self.station_radio = self.group("station radio", stations, 0, _between(0.04, 0.33), 0.3)
         self.station_server = self.group("station server", stations, 0, _between(0.3, 0.65), 3)
-        self.disturbance = self.add("disturbance", stations, 0, 0.15 * column("churn") ** 0.25, rate=0.008)
+        self.station_load = self.group("station load", stations, 0, _between(0.08, 0.7), 0.01)
+        self.disturbance = self.add("disturbance", stations, 0, 0.165 * column("churn") ** 0.25, rate=0.008)
 
     def _size_slopes(self, name: str, bits: int, cycles: int) -> slice:
         mean = np.array([bits, cycles])
@@ -130,10 +131,10 @@ class Own(Layout):
     def __init__(self, stations: Sequence[str], signalled: bool) -> None:
         super().__init__()
         self.level = self.one("level", 0, _between(0.045, 0.55), 0.3)
-        self.local = self.one("local", 0, _between(0.04, 0.5), 1)
-        taper = 0.7 ** np.arange(OWN_TERMS)
-        self.cpu_curve = self.group("cpu", range(OWN_TERMS), 0, _between(0.045, 0.35) * taper, 0.05)
-        self.power_curve = self.group("power", range(OWN_TERMS), 0, _between(0.03, 0.3) * taper, 0.05)
+        self.local = self.one("local", 0, _between(0.04, 0.6), 1)
+        taper = _between(0.7, 0.85) ** np.arange(OWN_TERMS)
+        self.cpu_curve = self.group("cpu", range(OWN_TERMS), 0, _between(0.04, 0.33) * taper, 0.05)
+        self.power_curve = self.group("power", range(OWN_TERMS), 0, _between(0.06, 0.3) * taper, 0.05)
 
         # A link's quality is the sum of two terms. Driven by one noise with opposite signs, they make a
         # path with a velocity, which lets the filter follow a moving device.

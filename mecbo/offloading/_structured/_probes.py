@@ -9,15 +9,20 @@ from mecbo._records import Floats, Ints, Mask
 
 _NEGLECTED_AFTER = 15
 _CHANCE = 0.1
+_DOUBT_PER_SLOT, _MOST_DOUBT = 0.005, 0.5
 
 
 class Probes:
     def __init__(self, targets: int) -> None:
         self.unused_for = np.zeros(targets, int)  # observations
 
-    def note(self, target: Ints) -> None:
-        self.unused_for = self.unused_for + 1
-        self.unused_for[target[target >= 0]] = 0
+    def note(self, target: Ints) -> Floats:
+        """Returns a variance (T,) for each neglected target now in use, lest its cost be passed off as noise."""
+        used = np.zeros(len(self.unused_for), bool)
+        used[target[target >= 0]] = True
+        neglect = self.unused_for * (used & (self.unused_for > _NEGLECTED_AFTER))
+        self.unused_for = (self.unused_for + 1) * ~used
+        return np.minimum(_DOUBT_PER_SLOT * neglect, _MOST_DOUBT)
 
     def discount(self, allowed: Mask, rng: np.random.Generator) -> Floats:
         """Factors (M, T) on each option's cost. A target that seems r times dearer is tried in 1 / r of its chances."""
