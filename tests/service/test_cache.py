@@ -1,16 +1,13 @@
 """The controllers that a process keeps in memory."""
 
 import gc
-import threading
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from prometheus_client import REGISTRY
 from sqlalchemy import select
 
 from mecbo._registry import KINDS
-from mecbo_api._engine import _pace
 from mecbo_api._errors import Conflict, NotFound
 from mecbo_api._store._tables import snapshots
 from support.calls import offloading, play, play_example
@@ -93,21 +90,3 @@ def test_an_answer_never_rests_on_memory_that_is_behind_the_store(open_service, 
         other.delete("d")
         with pytest.raises(NotFound, match="no deployment"):
             behind.suggest("d", request_id="1")
-
-
-def test_quick_steps_take_turns_and_a_slow_one_is_not_waited_for(monkeypatch):
-    inside = threading.Event()
-
-    def step():
-        with _pace.Pace():
-            inside.set()
-
-    with ThreadPoolExecutor(1) as threads:
-        with _pace.Pace():
-            threads.submit(step).result(60)
-        inside.clear()
-        monkeypatch.setattr(_pace, "_SLOW_S", 600)
-        with _pace.Pace():
-            threads.submit(step)
-            assert not inside.wait(0.1)
-        assert inside.wait(60)

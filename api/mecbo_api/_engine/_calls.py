@@ -41,8 +41,7 @@ def suggest(live: Live, raw_context: object, request_id: str | None, slot: int |
     new: Json = {"slot": slot, "nonce": secrets.token_hex(8), "request_id": request_id, "revision": row["revision"]}
     new["context"] = dump(context)
     try:
-        with live.pace:
-            proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
+        proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
         new |= {part: None if value is None else dump(value) for part, value in proposal._asdict().items()}
         issued = Issued.from_row(new)
     except (InvalidInput, MissingExtra):
@@ -155,8 +154,7 @@ def _learn(live: Live, problem: Problem, observation: Observation) -> Json:
     live.dirty = True
     started = time.thread_time()
     try:
-        with live.pace:
-            live.controller.observe(observation)
+        live.controller.observe(observation)
     except MissingExtra:
         raise
     except Exception:

@@ -11,7 +11,6 @@ from mecbo._records import Json, Suggestion
 from mecbo._state import encode_state
 from mecbo_api._engine import _faults
 from mecbo_api._engine._memory import held_by
-from mecbo_api._engine._pace import Pace
 from mecbo_api._errors import Unavailable
 from mecbo_api._json import load
 from mecbo_api._store import _queries, _snapshots
@@ -61,7 +60,6 @@ class Live:
         self.replay_s = 0.0  # processor time that the records after the snapshot took
         self.snapshot_soon = False
         self.retain: int | None = None
-        self.pace = Pace()
         self._controller_size = 0
 
     @property

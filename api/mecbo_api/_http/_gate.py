@@ -22,7 +22,7 @@ _POLLED = ("/healthz", "/readyz", "/metrics", "/_dashboard/", "/assets/")
 
 
 class Gate:
-    """It calls the `direct` routes itself: FastAPI's layers add nothing to them but a tenth of their time."""
+    """It calls the `direct` routes itself: FastAPI's layers add nothing to them but time."""
 
     def __init__(self, app: ASGIApp, access: Access, direct: Iterable[APIRoute]) -> None:
         self._direct = {(method, route.path): route for route in direct for method in route.methods or ()}

@@ -68,7 +68,7 @@ def upgrade() -> None:
         *_columns(sa.Text, "release sha256"),
         *_columns(sa.LargeBinary, "state"),
     )
-    if op.get_context().dialect.name == "postgresql":  # floats hardly compress, and trying takes longer than writing
+    if op.get_context().dialect.name == "postgresql":  # arrays of floats hardly compress
         op.execute("ALTER TABLE snapshots ALTER COLUMN state SET STORAGE EXTERNAL")
     op.create_table(
         "api_keys",
