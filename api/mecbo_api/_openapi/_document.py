@@ -49,7 +49,8 @@ def describe(app: FastAPI) -> Json:
 
 
 def _operations() -> dict[tuple[str, str], Json]:
-    limit = _query("limit", {"type": "integer", "minimum": 1, "maximum": MAX_PAGE, "default": PAGE}, "Items a page.")
+    sizes = {"type": "integer", "minimum": 1, "default": PAGE}
+    limit = _query("limit", sizes, f"The most items on a page. No page has more than {MAX_PAGE}.")
     follow = "The `next` of the page before."
     return {
         ("post", "/suggest"): _operation(
