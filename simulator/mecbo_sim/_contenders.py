@@ -19,7 +19,9 @@ class Decider(Protocol):
     def suggest(self, context: Json | None, /) -> Any:
         """An answer with a `decision`, and optionally a `prediction`."""
 
-    def observe(self, answer: Any, /, **feedback: Any) -> object: ...
+    @property
+    def observe(self) -> Callable[..., object]:
+        """Takes an answer, and its feedback as keywords."""
 
     def change_problem(self, problem: Json, /) -> object: ...
 

@@ -86,12 +86,12 @@ def test_the_guardrail_lets_go_of_a_ruinous_baseline():
 def test_the_guardrail_waits_for_feedback_and_counts_what_is_unanswered():
     best = {name: action | {"target": "near"} for name, action in BASELINE.items()}
     learner = Learner(definition := problem(guardrail={"baseline": best, "max_regression": 0.05}))
-    first = [learner.suggest(tasks(definition)) for _ in range(40)]
-    assert decisions(first) == [best] * 40
+    first = [learner.suggest(tasks(definition)) for _ in range(200)]
+    assert decisions(first) == [best] * 200
     for answer in first:
         learner.observe(answer, cost=cost_of(best))
     unanswered = [cost_of(learner.suggest(tasks(definition)).decision) for _ in range(60)]
-    assert 0 < sum(unanswered) - 60 * cost_of(best) <= 0.05 * 40 * cost_of(best)
+    assert 0 < sum(unanswered) - 60 * cost_of(best) <= 0.05 * 200 * cost_of(best)
 
 
 def test_the_baseline_gives_way_to_idle_devices_and_unavailable_stations():

@@ -15,7 +15,9 @@ CROWD = problem(*(f"d{m}" for m in range(60)))  # too many for the exact filter
 
 def excess(name, settings=None, seeds=(0, 1), late=False):
     scenario = load_scenario(name, settings or {})
-    runs = [play(scenario, "structured-tvbo", seed).excess(play(scenario, "informed", seed), late=late) for seed in seeds]
+    runs = [
+        play(scenario, "structured-tvbo", seed).excess(play(scenario, "informed", seed), late=late) for seed in seeds
+    ]
     return np.mean(runs)
 
 
@@ -73,6 +75,11 @@ def test_status_gives_each_devices_cost_on_each_target():
         assert believed["near"]["low"] < believed["near"]["cost"] < believed["near"]["high"] < 1.2
         assert believed["near"]["power_w"] == 1
         assert believed["far"]["cost"] > 1.5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_steady_costs_are_not_mistaken_for_a_fixed_charge(seed):
+    assert share_on("near", toy_cell.play(Learner(CELL, seed=seed), CELL, 100)[60:]) > 0.85
 
 
 def test_leaves_a_station_whose_failures_are_reported_as_a_huge_cost():

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from mecbo._registry import read_problem
 from mecbo.offloading._space import Played
+from mecbo.offloading._structured import _likelihood
 from mecbo.offloading._structured._assignment import best_response
 from mecbo.offloading._structured._beliefs import Belief, Blockwise, Exact
 from mecbo.offloading._structured._covariates import Features
@@ -114,8 +115,10 @@ def test_the_weights_are_the_slopes_of_the_log_cost():
     np.testing.assert_allclose(fit.weights[0].ravel(), slopes, atol=1e-7)
 
 
+@pytest.mark.parametrize("overconfident", [0, 0.03])
 @pytest.mark.parametrize("surprise", [-0.3, 0.05, 0.4])
-def test_an_update_matches_the_moments_of_the_heavy_tailed_posterior(surprise):
+def test_an_update_matches_the_moments_of_the_heavy_tailed_posterior(surprise, overconfident, monkeypatch):
+    monkeypatch.setattr(_likelihood, "_SHARES", np.array([[0.98, 0.02, overconfident]] * 2) / (2 * np.pi) ** 0.5)
     played, rows = draw_rows(np.random.default_rng(4), summed=True)
     belief = Belief.prior(SHARED, OWN, DEVICES)
     belief.blocks[0].covariance *= 0.02
@@ -128,14 +131,16 @@ def test_an_update_matches_the_moments_of_the_heavy_tailed_posterior(surprise):
         def density(x):
             core, wide = (stats.norm.pdf(surprise - secant * x, scale=(width * noise) ** 0.5) for width in (1, 10))
             wild = 1e-3 * stats.cauchy.pdf(surprise)
-            return x**power * stats.norm.pdf(x, scale=doubt**0.5) * (0.98 * core + 0.02 * wide + wild)
+            usual, loose = (stats.norm.pdf(x, scale=(width * doubt) ** 0.5) for width in (1, 16))
+            return x**power * (usual * (0.98 * core + 0.02 * wide + wild) + overconfident * loose * core)
 
-        return integrate.quad(density, -2, 2, points=[0, surprise])[0]
+        return integrate.quad(density, -4, 4, points=[0, surprise])[0]
 
     mean = moment(1) / moment(0)
     residual, equivalent = (each[0, 0] for each in verdict.gaussian(verdict.density, fit.doubt))
     assert doubt * residual / (doubt + equivalent) == pytest.approx(mean, rel=1e-5)
-    assert doubt * equivalent / (doubt + equivalent) == pytest.approx(moment(2) / moment(0) - mean**2, rel=1e-5)
+    if not overconfident:  # which by design adds no variance of its own
+        assert doubt * equivalent / (doubt + equivalent) == pytest.approx(moment(2) / moment(0) - mean**2, rel=1e-5)
 
 
 def test_decisions_are_priced_by_the_model_that_is_learned():

@@ -110,7 +110,7 @@ class Exact(Belief):
     def project(self, rows: Rows) -> Projection:
         mean, covariance = self.blocks[0].mean[:, 0], self.blocks[0].covariance[:, 0]
         (regimes, size), n = mean.shape, len(rows.devices)
-        design = np.zeros((n, 3, size))
+        design: Floats = np.zeros((n, 3, size))
         design[..., : self._shared] = rows.shared
         design[..., self._shared :].reshape(n, 3, -1, self._own)[np.arange(n), :, rows.devices] = rows.own
         design = design.reshape(3 * n, size)

@@ -45,7 +45,8 @@ class StructuredTvbo(OffloadingController):
             return Proposal({})
         measured = Measured.of(view)
         features = {name: model.covariates.read(measured) for name, model in objective.models.items()}
-        played, memo = self._decide(slot, view, features, rng), {}
+        played = self._decide(slot, view, features, rng)
+        memo: Json = {}
         if guardrail := self.problem.guardrail:
             played, memo["risk"] = self._guard(guardrail, slot, view, features, played, pending, rng)
         prediction = None
@@ -66,7 +67,7 @@ class StructuredTvbo(OffloadingController):
         view = space.view(observation.context)
         measured = Measured.of(view)
         if observation.memo and "interval" in observation.memo and "applied" not in observation.feedback:
-            self._interval.correct(*observation.memo["interval"], cost=cost)
+            self._interval.correct(cost, *observation.memo["interval"])
         if self.problem.guardrail and observation.suggested is not None and played.whole:
             baseline = baseline_for(self.problem.guardrail, space, view, played)
             self._ledger.enter(model, observation.slot, played, baseline, model.covariates.read(measured), cost)
@@ -166,7 +167,9 @@ class StructuredTvbo(OffloadingController):
         if not (self._ledger.baseline_slots and model.readings):
             return baseline, 0.0
         credit = self._ledger.credit(guardrail) - sum((each.memo or {}).get("risk", 0.0) for each in pending)
-        return affordable(model, slot, retreats(draw, guess, baseline, rng), baseline, features["cost"], credit)
+        return affordable(
+            model, slot, retreats(self._space, draw, guess, baseline, rng), baseline, features["cost"], credit
+        )
 
 
 def _same_baseline(old: Guardrail | None, new: Guardrail | None) -> bool:

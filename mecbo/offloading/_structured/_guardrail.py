@@ -20,6 +20,7 @@ from mecbo.offloading._structured._parts import FADING, bounded, softplus
 
 _BAD_CHANCE = 0.02  # a bad outcome is one this unlikely
 _STAKE = 0.5  # of the credit, on any one slot
+_NUDGE = 0.2  # of the way from the baseline's knobs to the draw's
 _WILD = 10.0  # times the expected cost: a measurement beyond this is counted as this
 
 
@@ -92,8 +93,8 @@ def affordable(
     return baseline, 0.0
 
 
-def retreats(draw: Played, guess: Played, baseline: Played, rng: np.random.Generator) -> Iterator[Played]:
-    """Ever smaller steps: the draw, on fewer and fewer devices; first beside the best guess, then the baseline."""
+def retreats(space: Space, draw: Played, guess: Played, baseline: Played, rng: np.random.Generator) -> Iterator[Played]:
+    """Ever smaller steps: the draw on fewer devices, beside the best guess and then the baseline; last, a nudge."""
     yield draw
     for ground in (guess, baseline):
         movers = rng.permutation(differing(draw, ground))
@@ -101,8 +102,11 @@ def retreats(draw: Played, guess: Played, baseline: Played, rng: np.random.Gener
         while count > 1:
             count = max(count // 3, 1)
             yield _mixed(ground, draw, movers[:count])
-        if ground is guess:
+        if ground is guess and differing(guess, baseline).size:
             yield guess
+    power = space.power.snap(baseline.power_w * (draw.power_w / baseline.power_w) ** _NUDGE)
+    cpu = space.cpu.snap(baseline.cpu_hz * (draw.cpu_hz / baseline.cpu_hz) ** _NUDGE)
+    yield Played(baseline.target, power, cpu, True)
 
 
 def _mixed(ground: Played, other: Played, devices: Ints) -> Played:

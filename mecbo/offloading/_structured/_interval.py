@@ -29,7 +29,7 @@ class Interval:
         low, high = (cost * math.exp(errors * variance**0.5 - variance / 2) for errors in (self.low, self.high))
         return {"cost": zero + cost, "low": zero + low, "high": zero + max(high, cost)}
 
-    def correct(self, low: float, high: float, cost: float) -> None:
+    def correct(self, cost: float, low: float, high: float) -> None:
         missed = not low <= cost <= high
         self.misses_in_a_row = (self.misses_in_a_row + 1) * missed
         step = _LEAST_STEP * (min(self.misses_in_a_row, 5) if missed else 1)

@@ -11,13 +11,16 @@ from mecbo.offloading._structured._parts import Linearised
 # In logarithms. A cost further off than this counts as this far off, so its size alone proves nothing.
 LARGEST_SURPRISE = 4.0
 # The noise is a mixture: mostly its learned variance, sometimes ten times that, and rarely anything at all.
-_SHARES = np.array([0.98, 0.02]) / math.sqrt(2 * math.pi)
-_WIDTHS = np.array([1.0, 10.0])
+# In a third case it is the belief that was too sure. Noise seldom makes a cost much lower than expected,
+# so that case is likelier for a pleasant surprise, which would otherwise be dismissed each time it came.
+_SHARES = np.array([[0.97, 0.02, 0.01], [0.95, 0.02, 0.03]]) / math.sqrt(2 * math.pi)  # dearer, cheaper
+_NOISE_FACTORS = np.array([1.0, 10.0, 1.0])
+_DOUBT_FACTORS = np.array([1.0, 1.0, 16.0])
 _WILD = 1e-3 / math.pi
 
 
 class Verdict(NamedTuple):
-    """Arrays are (K, O). The last three are sums over the mixture, not yet divided by the density."""
+    """Arrays are (K, O). The last four are sums over the mixture, not yet divided by the density."""
 
     surprise: Floats  # log observed over expected
     variance: Floats  # of the surprise
@@ -41,24 +44,26 @@ def weigh(fit: Linearised, log_cost: Floats) -> Verdict:
     surprise = log_cost - np.log(fit.cost) + fit.noise / 2
     surprise = np.minimum(np.maximum(surprise, -LARGEST_SURPRISE), LARGEST_SURPRISE)
     noise = fit.noise + fit.curvature_noise()
-    noises, error = noise[..., None] * _WIDTHS, surprise[..., None]
+    noises, error = noise[..., None] * _NOISE_FACTORS, surprise[..., None]
+    shares = _SHARES[(surprise < 0).view(np.int8)]
 
     def mixture(doubt: Floats) -> tuple[Floats, Floats, Floats]:
-        precision = 1 / (doubt[..., None] + noises)
-        score = error * precision
-        return _SHARES * np.exp(-0.5 * error * score) * np.sqrt(precision) + 1e-300, score, precision
+        precision = 1 / (doubt[..., None] * _DOUBT_FACTORS + noises)
+        squared = error * error * precision
+        return shares * np.exp(-0.5 * squared) * np.sqrt(precision) + 1e-300, precision * _DOUBT_FACTORS, squared
 
-    density, score, _ = mixture(fit.doubt)
-    secant = fit.secant(np.vecdot(density, score) / density.sum(axis=-1))
-    density, score, precision = mixture(fit.doubt * secant * secant)
-    bend = score * score - precision
+    density, precision, _ = mixture(fit.doubt)
+    secant = fit.secant(surprise * np.vecdot(density, precision) / density.sum(axis=-1))
+    density, precision, squared = mixture(fit.doubt * secant * secant)
+    # An overconfident belief is moved further, but made no surer than usual.
+    score, learned = error * precision, np.minimum(precision, precision[..., :1])
     return Verdict(
         surprise,
         fit.doubt + noise,
         secant,
         density.sum(axis=-1) + _WILD / (1 + surprise * surprise),
         np.vecdot(density, score),
-        np.vecdot(density, bend),
-        np.vecdot(density, precision),
-        np.vecdot(density, bend / precision),
+        np.vecdot(density, score * score - learned),
+        np.vecdot(density, learned),
+        np.vecdot(density, squared - 1),
     )

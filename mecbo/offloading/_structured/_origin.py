@@ -51,7 +51,8 @@ class Survey:
         zero, unit = self.origin
         # A zero that was guessed is in doubt as soon as costs come near it.
         odd = (figures < zero + unit * (0.15 if zero else 1 / _WILD)) | (figures > zero + unit * _WILD)
-        self._alarms += bool(10 * np.count_nonzero(odd) >= len(odd))
+        if 10 * np.count_nonzero(odd) >= len(odd):
+            self._alarms += _ALARMS if zero and figures.min() <= zero else 1
         if self.count in _EARLY_REVIEWS and len(self.recent) >= min(self.count, _QUORUM):
             origin = self._fit(self.recent, least_margin=0)
             moved = self.count == 1 or not origin.agrees(self.origin, factor=20)
@@ -106,7 +107,12 @@ class Survey:
         # A sum over many devices varies less than any of them does.
         pooled = max(np.count_nonzero(targets >= 0) / len(figures) / 5, 1) ** 0.35
         margin = _MARGIN * pooled * (float(np.clip(figures, low, high).mean()) - low)
-        margin = max(margin, least_margin, 1e-9 * abs(low)) or 1.0
+        margin = max(margin, (high - low) / 3, least_margin, 1e-9 * abs(low)) or 1.0
         explored = len(readings) >= _QUORUM and high > low and np.mean(targets[1:] != targets[:-1]) > 0.25
-        zero = low - margin if low <= 0 or (margin < low / 5 and (explored or self.origin.zero > 0)) else 0.0
+        narrow = low > 0 and pooled * (figures[-2:][0] - figures[0]) < low / 4 and margin < low / 4
+        zero = 0.0
+        if low <= 0 or (narrow and (explored or self.origin.zero > 0)):
+            # The few best costs are the ones to learn from, so the zero must clear them too, unless they are wild.
+            lowest = float(figures[figures >= low - 30 * margin][0])
+            zero = min(low - margin, lowest - margin / 2)
         return Origin(zero, max(middle - zero, 1e-200))

@@ -68,11 +68,14 @@ class Outlook:
         self._quality_error = error[0][:, shared.quality, None] + error[1][:, own.link] + error[1][:, own.link_second]
         self._quality_variance = np.minimum(own.link_variance(own_covariance[0]), 20)
 
-        # A fuller station is never taken to be cheaper, or a bad draw would herd every device onto one.
-        load = design.load
-        self._radio_load = np.exp(bounded(load[:, 0] * max(all_[0, shared.radio_load], 0)))
-        server_load = load @ all_[0, shared.server_load] + all_[0, shared.station_load, None] * load[:, 0]
-        self._server_load = np.maximum.accumulate(np.exp(bounded(server_load)), axis=1)
+        # A draw's error never makes a fuller station cheaper, which would herd the devices onto one. Evidence may.
+        radio_slope = max(all_[0, shared.radio_load], min(mean[0, shared.radio_load], 0))
+        self._radio_load = np.exp(bounded(design.load[:, 0] * radio_slope))
+        both = np.array([all_[0], mean[0]])
+        server = (both[:, shared.server_load] @ design.load.T)[:, None]
+        server = server + both[:, shared.station_load, None] * design.load[:, 0]
+        rising = np.maximum.accumulate(server, axis=-1)
+        self._server_load = np.exp(bounded(np.maximum(server[0], rising[0] + server[1] - rising[1])))
 
     def by_cpu(self) -> Floats:
         """What a device should expect of each frequency, (M, G)."""
@@ -93,7 +96,7 @@ class Outlook:
         return Prices(self._local[devices, cpu], radio, self._server, self._radio_load, self._server_load)
 
     def _markup(self, terms: Terms, curve: slice) -> Floats:
-        """A little over a log-normal's mean to its median. It keeps the first draws off the ends of an unexplored range."""
+        """About a log-normal's mean over its median. It keeps the first draws off an unexplored range's ends."""
         variance = np.vecdot(terms.shared @ self._covariance[curve, curve], terms.shared)
         return np.exp(np.minimum(0.6 * variance, 20))
 

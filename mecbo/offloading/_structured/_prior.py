@@ -84,7 +84,7 @@ class Shared(Layout):
     def __init__(self, stations: Sequence[str], textbook: Textbook) -> None:
         super().__init__()
         self.level = self.one("level", 0, 1.0, 1)
-        self.local = self.one("local", 0.42, 0.57, 1)
+        self.local = self.one("local", 0.27, 0.57, 1)
         self.radio = self.one("radio", 0.44, 0.26, 0.3)
         self.server = self.one("server", textbook.server_level, 0.68, 0.3)
         self.quality = self.one("quality", TYPICAL_LOG_SNR, 1.0, 0.3)
@@ -98,7 +98,7 @@ class Shared(Layout):
         load_spread = np.hstack([_between(0.2, 0.6), _between(0.05, 0.3)])
         self.server_load = self.group("server load", ["slope", "bend"], [1, 0], load_spread, 0.01)
         self.signal = self.group("signal", ["level", "surprise"], [1, 0.6], [0.2, 0.25], 0.01)
-        self.station_radio = self.group("station radio", stations, 0, _between(0.04, 0.33), 0.3)
+        self.station_radio = self.group("station radio", stations, 0, _between(0.18, 0.45), 0.3)
         self.station_server = self.group("station server", stations, 0, _between(0.3, 0.65), 3)
         self.station_load = self.group("station load", stations, 0, _between(0.08, 0.7), 0.01)
         self.disturbance = self.add("disturbance", stations, 0, 0.165 * column("churn") ** 0.25, rate=0.008)
