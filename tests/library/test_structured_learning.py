@@ -35,12 +35,21 @@ def play_itemised(learner, definition, slots, overhead=lambda decision: 0.0):
     [
         ("battery", {}, 15),
         ("stadium", {"slots": 60}, 30),
+        ("unlike-devices", {}, 35),
         ("battery", {"measurement.report": []}, 15),
         ("battery", {"measurement.report": ["sizes", "signal", "cost"]}, 8),
         ("battery", {"measurement.cost_offset": -5.0}, 25),
         ("battery", {"measurement.cost_offset": 1000.0}, 25),
     ],
-    ids=["totals", "200 devices", "no context", "everything", "negative costs", "a large fixed charge"],
+    ids=[
+        "totals",
+        "200 devices",
+        "unlike devices",
+        "no context",
+        "everything",
+        "negative costs",
+        "a large fixed charge",
+    ],
 )
 def test_stays_near_the_informed_policy(name, settings, most):
     assert excess(name, settings) < most

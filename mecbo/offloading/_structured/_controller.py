@@ -19,7 +19,7 @@ from mecbo.offloading._structured._guardrail import Ledger, affordable, baseline
 from mecbo.offloading._structured._interval import Interval
 from mecbo.offloading._structured._model import Lineage
 from mecbo.offloading._structured._objective import Objective
-from mecbo.offloading._structured._probes import Probes
+from mecbo.offloading._structured._probes import Probes, try_next_level
 
 _ALERTS_AFTER = 20  # observations; every budget and guardrail is briefly off at the start
 
@@ -46,6 +46,7 @@ class StructuredTvbo(OffloadingController):
         measured = Measured.of(view)
         features = {name: model.covariates.read(measured) for name, model in objective.models.items()}
         played = self._decide(slot, view, features, rng)
+        try_next_level(space, played, rng)
         memo: Json = {}
         if guardrail := self.problem.guardrail:
             played, memo["risk"] = self._guard(guardrail, slot, view, features, played, pending, rng)

@@ -31,16 +31,24 @@ class Basis(NamedTuple):
         fair_load = max(len(space.devices) / len(space.targets), 1)
         return cls(Frame.covering(space.cpu), Frame.covering(space.power), fair_load, signalled)
 
+    def following(self, space: Space, device: Ints) -> "Basis":
+        return self._replace(cpu=self.cpu.following(space.cpu, device), power=self.power.following(space.power, device))
+
     @classmethod
     def load(cls, saved: Json) -> "Basis":
         return cls(Frame(*saved["cpu"]), Frame(*saved["power"]), saved["fair_load"], saved["signalled"])
+
+
+def _variety(space: Space) -> float:
+    """Devices whose limits differ severalfold are different hardware, whose best settings differ too."""
+    return min(float(max(np.ptp(np.log(knob.high)) for knob in (space.cpu, space.power))) / math.log(3), 1.0)
 
 
 class Design:
     def __init__(self, space: Space, metric: str, basis: Basis) -> None:
         textbook, stations = TEXTBOOKS[metric], space.targets[1:]
         self.space, self.basis = space, basis
-        self.shared, self.own = Shared(stations, textbook), Own(stations, basis.signalled)
+        self.shared, self.own = Shared(stations, textbook), Own(stations, basis.signalled, _variety(space))
         self.cpu = Curve(space.cpu, basis.cpu, textbook.cpu, pivot=0.42)
         self.power = Curve(space.power, basis.power, textbook.power, pivot=0.25)
         self._templates = self.shared.template(), self.own.template()

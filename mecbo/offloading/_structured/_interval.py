@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from mecbo._records import Json
 from mecbo.offloading._structured._origin import Origin
 from mecbo.offloading._structured._parts import Linearised
@@ -23,8 +21,7 @@ class Interval:
     misses_in_a_row: int = 0
 
     def predict(self, fit: Linearised, origin: Origin) -> Json:
-        first, server = np.exp(np.minimum(fit.part_variances(), 4) / 2)  # a log-normal's mean over its median
-        cost = float((fit.first * first + fit.server * server).sum()) * origin.unit
+        cost = fit.cost.item() * math.exp(min(fit.doubt.item(), 4) / 2) * origin.unit
         variance, zero = min(fit.doubt.item() + fit.noise.item(), 4), origin.zero * fit.first.size
         low, high = (cost * math.exp(errors * variance**0.5 - variance / 2) for errors in (self.low, self.high))
         return {"cost": zero + cost, "low": zero + low, "high": zero + max(high, cost)}

@@ -44,21 +44,30 @@ def power_law(exponent: float) -> Family:
 
 
 class Frame(NamedTuple):
-    """The stretch of log knob values that the shared curve describes. Fixed for a model's life."""
+    """The log knob values that the shared curve describes: `span` down from each device's own maximum.
 
-    top: float
+    Hardware is built so that its best setting scales with its range. A frame outlives changes of the limits.
+    """
+
+    tops: Floats  # (M,)
+    usual_top: float
     span: float
 
     @classmethod
     def covering(cls, knob: Knob) -> "Frame":
-        top = math.log(knob.high.max())
-        return cls(top, min(max(top - math.log(knob.low.min()), 1.0), WIDEST_SPAN))
+        tops = np.log(knob.high)
+        span = min(max(float((tops - np.log(knob.low)).max()), 1.0), WIDEST_SPAN)
+        return cls(tops, float(np.median(tops)), span)
+
+    def following(self, knob: Knob, device: Ints) -> "Frame":
+        """For a changed problem, in which `device` gives each one's old index, or −1."""
+        return self._replace(tops=np.where(device < 0, np.log(knob.high), self.tops[device]))
 
 
 class Terms(NamedTuple):
     """Knob values as the model sees them. Log cost is `mean + shared·θ + own·θ_device`."""
 
-    x: Floats  # (...), the log of the value, below the frame's top
+    x: Floats  # (...), the log of the value, below the usual maximum
     mean: Floats  # (...)
     shared: Floats  # (..., SHARED_TERMS)
     own: Floats  # (..., OWN_TERMS)
@@ -72,22 +81,22 @@ class Curve:
     """
 
     def __init__(self, knob: Knob, frame: Frame, family: Family, pivot: float) -> None:
-        self._top = frame.top
+        self._tops, self._headroom = frame.tops, np.clip(frame.tops - frame.usual_top, -WIDEST_SPAN, WIDEST_SPAN)
         self._left = -frame.span - WIDEST_SPAN
         self._table, self._rise = _tabulate(frame.span, family, pivot)
         low = np.maximum(knob.low, knob.high * math.exp(-WIDEST_SPAN))
-        self._highest = np.log(knob.high) - frame.top
+        self._highest = np.log(knob.high) - frame.tops
         self._width = np.maximum(np.log(knob.high / low), 0.3)
         self.values = _candidates(knob, low)  # (M, G)
         self.candidates = self.terms(self.values, np.arange(len(low))[:, None])
 
     def terms(self, values: Floats, devices: Ints) -> Terms:
-        x = np.minimum(np.maximum(np.log(values) - self._top, self._left), WIDEST_SPAN - 3 * _TABLE_STEP)
+        x = np.minimum(np.maximum(np.log(values) - self._tops[devices], self._left), WIDEST_SPAN - 3 * _TABLE_STEP)
         share, cell = np.modf((x - self._left) / _TABLE_STEP)
         index = cell.astype(int)
         row = self._table[index] + share[..., None] * self._rise[index]
         depth = np.minimum(np.maximum((self._highest[devices] - x) / self._width[devices], 0), 1)
-        return Terms(x, row[..., 0], row[..., 1:], np.cos(depth[..., None] * _WAVES))
+        return Terms(x + self._headroom[devices], row[..., 0], row[..., 1:], np.cos(depth[..., None] * _WAVES))
 
 
 @lru_cache(64)

@@ -115,7 +115,7 @@ class Model:
             self._begin(space, Basis.of(space, signalled=False))
             return
         old, lineage = old_design.space, Lineage.between(old_design.space, space)
-        self._begin(space, old_design.basis)
+        self._begin(space, old_design.basis.following(space, lineage.device))
         design, self._slot = self.design, slot
         own = np.tile(design.own.sources(old_design.own), (len(space.devices), 1))
         # A device's own curve is written in terms of its range, so it means nothing on another.

@@ -1,6 +1,7 @@
 """The model's parameters: what each means, its prior, and how fast it drifts in each regime."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,8 +75,8 @@ class Layout:
         return np.array([index.get(label, -1) for label in self.labels])
 
 
-def _between(alike: float, unlike: float) -> Floats:
-    return alike * (unlike / alike) ** column("unlike")
+def _between(alike: float, unlike: float, least: float = 0.0) -> Floats:
+    return alike * (unlike / alike) ** np.maximum(column("unlike"), least)
 
 
 class Shared(Layout):
@@ -128,13 +129,15 @@ class Shared(Layout):
 class Own(Layout):
     """How one device departs from the shared parameters."""
 
-    def __init__(self, stations: Sequence[str], signalled: bool) -> None:
+    def __init__(self, stations: Sequence[str], signalled: bool, variety: float) -> None:
+        """`variety`, from 0 to 1, is how unlike the devices are known to be in every regime."""
         super().__init__()
-        self.level = self.one("level", 0, _between(0.045, 0.55), 0.3)
-        self.local = self.one("local", 0, _between(0.04, 0.6), 1)
-        taper = _between(0.7, 0.85) ** np.arange(OWN_TERMS)
-        self.cpu_curve = self.group("cpu", range(OWN_TERMS), 0, _between(0.04, 0.33) * taper, 0.05)
-        self.power_curve = self.group("power", range(OWN_TERMS), 0, _between(0.06, 0.3) * taper, 0.05)
+        between = partial(_between, least=variety)
+        self.level = self.one("level", 0, between(0.045, 0.55), 0.3)
+        self.local = self.one("local", 0, between(0.04, 0.6), 1)
+        taper = between(0.7, 0.85) ** np.arange(OWN_TERMS)
+        self.cpu_curve = self.group("cpu", range(OWN_TERMS), 0, between(0.04, 0.33) * taper, 0.05)
+        self.power_curve = self.group("power", range(OWN_TERMS), 0, between(0.06, 0.3) * taper, 0.05)
 
         # A link's quality is the sum of two terms. Driven by one noise with opposite signs, they make a
         # path with a velocity, which lets the filter follow a moving device.

@@ -1,4 +1,4 @@
-"""Second chances for targets that nobody uses.
+"""Second chances for targets that nobody uses, and for the levels beside a knob's present one.
 
 A belief that is confidently wrong about a target keeps every device away from it, so nothing ever corrects it.
 """
@@ -6,6 +6,7 @@ A belief that is confidently wrong about a target keeps every device away from i
 import numpy as np
 
 from mecbo._records import Floats, Ints, Mask
+from mecbo.offloading._space import Played, Space
 
 _NEGLECTED_AFTER = 15
 _CHANCE = 0.1
@@ -31,3 +32,13 @@ class Probes:
             if rng.random() < _CHANCE and (devices := np.flatnonzero(allowed[:, target])).size:
                 discount[devices[rng.integers(devices.size)], target] = rng.random()
         return discount
+
+
+def try_next_level(space: Space, played: Played, rng: np.random.Generator) -> None:
+    """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""
+    if not (space.cpu.levels or space.power.levels) or rng.random() > _CHANCE:
+        return
+    m = int(rng.integers(len(played.target)))
+    knob, values = (space.power, played.power_w) if played.target[m] > 0 else (space.cpu, played.cpu_hz)
+    if (levels := knob.levels.get(m)) is not None:
+        values[m] = levels[np.clip(levels.searchsorted(values[m]) + rng.choice([-1, 1]), 0, len(levels) - 1)]
