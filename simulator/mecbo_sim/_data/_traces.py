@@ -28,7 +28,7 @@ def read_traces(directory: str | PathLike[str]) -> list[Floats]:
     if not folder.is_dir():
         return [_read_trace(folder)]
     try:
-        paths = sorted(filter(_is_trace, folder.iterdir()), key=lambda path: path.name)
+        paths = sorted(filter(is_table_file, folder.iterdir()), key=lambda path: path.name)
     except OSError as error:
         raise InvalidInput(str(folder), f"cannot be read ({error.strerror})") from None
     if not paths:
@@ -36,7 +36,7 @@ def read_traces(directory: str | PathLike[str]) -> list[Floats]:
     return [_read_trace(path) for path in paths]
 
 
-def _is_trace(path: Path) -> bool:
+def is_table_file(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES and not path.name.lower().startswith(_NOT_TRACES) and not path.is_dir()
 
 

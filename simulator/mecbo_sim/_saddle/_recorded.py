@@ -10,7 +10,7 @@ import numpy as np
 from mecbo._errors import InvalidInput
 from mecbo._records import Floats
 from mecbo_sim._data import read_series
-from mecbo_sim._data._traces import _is_trace
+from mecbo_sim._data._traces import is_table_file
 from mecbo_sim._world import MAX_SLOTS
 
 DAY_S = 86_400
@@ -53,7 +53,7 @@ def replay(recordings: list[Recording], places: int, rng: np.random.Generator) -
 def _files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    if not (files := sorted(filter(_is_trace, path.glob("*")), key=lambda file: file.name)):
+    if not (files := sorted(filter(is_table_file, path.glob("*")), key=lambda file: file.name)):
         raise InvalidInput(str(path), "holds no .csv, .tsv or .txt file that can be read")
     return files
 
