@@ -11,7 +11,8 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-deps --no-index -c constraints.txt torch 2>/dev/null \
-		|| $(BIN)/pip install --quiet --no-deps --index-url $(TORCH_INDEX) -c constraints.txt torch
+		|| $(BIN)/pip install --quiet --no-deps --index-url $(TORCH_INDEX) -c constraints.txt torch \
+		|| echo "No CPU build of torch was found, so the usual one will be installed."
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@
 

@@ -142,6 +142,12 @@ def test_the_constrained_optimum_with_two_budgets_agrees_with_scipy():
     assert [run.figures[key].mean() for key in ("budget_1", "budget_2")] == approx([100, 100], rel=0.003)
 
 
+def test_a_budgets_metric_is_reported_without_being_asked_for():
+    world = load_scenario("battery", {"budgets": [{"metric": "delay_s", "average": 1}]}).world(0)
+    world.step()
+    assert world.play(world.rule("all-local"))[0]["devices"]["d1"].keys() == {"delay_s"}
+
+
 def test_a_budget_that_cannot_be_kept_gives_the_nearest_policy():
     settings = {"slots": 10, "stations.unavailable": 1, "budgets": [{"metric": "delay_s", "average": 0.01}]}
     scenario = load_scenario("battery", settings)

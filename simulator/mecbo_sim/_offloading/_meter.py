@@ -17,6 +17,8 @@ from mecbo_sim._world import stream
 class Meter:
     def __init__(self, scenario: OffloadingScenario, seed: int, purpose: str = "run") -> None:
         self.settings = scenario.measurement
+        budgeted = {budget.metric.split("_")[0] for budget in scenario.budgets}
+        self._reported = {*self.settings.report, *budgeted}
         self.devices, self.stations = scenario.device_names, scenario.station_names
         self._sizes, self._signal, self._noise = (
             stream(seed, f"{what} error in the {purpose}") for what in ("size", "signal", "cost")
@@ -58,7 +60,7 @@ class Meter:
     def feedback(self, state: State, cost: Floats, delay_s: Floats, energy_j: Floats) -> Json:
         measured = self.measure(cost, delay_s, energy_j)
         feedback: Json = {"cost": float(measured["cost"].sum())}
-        told = {key: values.tolist() for key, values in measured.items() if key.split("_")[0] in self.settings.report}
+        told = {key: values.tolist() for key, values in measured.items() if key.split("_")[0] in self._reported}
         if told:
             names = enumerate(self.names(state))
             feedback["devices"] = {name: {key: values[row] for key, values in told.items()} for row, name in names}
