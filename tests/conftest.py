@@ -1,5 +1,6 @@
 """Fixtures that give a test a real server or a real database."""
 
+import signal
 import uuid
 from contextlib import ExitStack
 
@@ -8,6 +9,11 @@ import pytest
 
 from mecbo_api._process import local_server
 from support.server import empty_database, postgres_database, postgres_server
+
+
+def pytest_configure():
+    # A suite started in the background inherits an ignored SIGINT, and so would the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
