@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mecbo import Learner
+from mecbo import InvalidInput, Learner
 from mecbo._state import decode_state, encode_state
 from mecbo_sim import load_scenario, play
 from support import toy_cell
@@ -140,3 +140,10 @@ def test_a_large_network_with_some_costs_itemised_carries_on_from_a_saved_state(
     answers = run(learner, 20)
     assert decisions(run(twin, 20)) == decisions(answers)
     assert share_on("near", answers, "d0") > 0.9
+
+
+def test_a_network_too_large_to_hold_is_refused_before_anything_is_built():
+    huge = problem(*(f"d{m}" for m in range(201)), stations=[f"s{n}" for n in range(85)])
+    for call in (Learner, Learner(CELL).change_problem):
+        with pytest.raises(InvalidInput, match="with 85 stations this controller takes at most 200 devices"):
+            call(huge)

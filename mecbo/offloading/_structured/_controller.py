@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from mecbo._controller import Options
+from mecbo._errors import InvalidInput
 from mecbo._records import Alert, Json, Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
 from mecbo.offloading._definition import Guardrail
@@ -19,8 +20,11 @@ from mecbo.offloading._structured._guardrail import Ledger, affordable, baseline
 from mecbo.offloading._structured._interval import Interval
 from mecbo.offloading._structured._model import Lineage
 from mecbo.offloading._structured._objective import Objective
+from mecbo.offloading._structured._prior import Own
 from mecbo.offloading._structured._probes import Probes, try_next_level
 
+# Devices times the square of the parameters that each has: 260 MB of covariances.
+_MOST_ENTRIES = 6_500_000
 _ALERTS_AFTER = 20  # observations; every budget and guardrail is briefly off at the start
 
 
@@ -37,6 +41,15 @@ class StructuredTvbo(OffloadingController):
         self._ledger = Ledger()
         self._changes = Changes()
         self._last_target = np.full(len(problem.devices), -1)
+
+    def check_problem(self, problem: OffloadingProblem) -> None:
+        most = _MOST_ENTRIES // len(Own(problem.stations, signalled=False, variety=0).labels) ** 2
+        if len(problem.devices) > most:
+            raise InvalidInput(
+                "problem.devices",
+                f"with {len(problem.stations)} stations this controller takes at most {most} devices, "
+                f"not {len(problem.devices)}; split the network into several deployments",
+            )
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         space, objective = self._space, self._objective
@@ -165,7 +178,7 @@ class StructuredTvbo(OffloadingController):
     ) -> tuple[Played, float]:
         model, guess = self._objective.cost, self._decide(slot, view, features, None)
         baseline = baseline_for(guardrail, self._space, view, guess)
-        if not (self._ledger.baseline_slots and model.readings):
+        if not (self._ledger.slots and model.readings):
             return baseline, 0.0
         credit = self._ledger.credit(guardrail) - sum((each.memo or {}).get("risk", 0.0) for each in pending)
         return affordable(
