@@ -8,10 +8,10 @@ import numpy as np
 
 from mecbo._records import Floats, Ints, Json, Mask, Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper._costs import relative_loss
 from mecbo.offloading._paper._cube import Cube
 from mecbo.offloading._paper._exp3 import Exp3
-from mecbo.offloading._paper._lineage import Lineage
 from mecbo.offloading._paper._options import Exp3Options
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import View

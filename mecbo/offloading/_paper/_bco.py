@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecbo._records import Ints, Json, Suggestion
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper._bandit import Knobs, Outcome, TargetBandit
 from mecbo.offloading._paper._cube import Cube, knob_rows, knobs_in_use
-from mecbo.offloading._paper._lineage import Lineage
 from mecbo.offloading._paper._options import BcoOptions
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import View

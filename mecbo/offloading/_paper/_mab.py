@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecbo._records import Floats, Ints, Json, Suggestion
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper._bandit import Knobs, Outcome, TargetBandit, chance_of_play
 from mecbo.offloading._paper._cube import Cube, knob_rows, knobs_in_use
 from mecbo.offloading._paper._exp3 import Exp3
-from mecbo.offloading._paper._lineage import Lineage
 from mecbo.offloading._paper._options import MabOptions
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import View

@@ -10,10 +10,10 @@ import numpy as np
 from mecbo._errors import InvalidInput, import_extra
 from mecbo._records import Alert, Floats, Ints, Json, Suggestion
 from mecbo._validation import path
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper._bandit import Knobs, Outcome, TargetBandit
 from mecbo.offloading._paper._costs import standardise
 from mecbo.offloading._paper._cube import Cube
-from mecbo.offloading._paper._lineage import Lineage
 from mecbo.offloading._paper._options import BoOptions, ContextualTvboOptions, TvboOptions
 from mecbo.offloading._paper._window import Slots
 from mecbo.offloading._problem import OffloadingProblem

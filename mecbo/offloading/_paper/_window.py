@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mecbo._records import Floats, Ints
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper._cube import Cube, knob_rows, knobs_in_use
-from mecbo.offloading._paper._lineage import Lineage
 
 
 class Slots(NamedTuple):

@@ -10,6 +10,7 @@ from mecbo._errors import InvalidInput
 from mecbo._records import Alert, Json, Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
 from mecbo.offloading._definition import Guardrail
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import Played, View
 from mecbo.offloading._structured import _report
@@ -18,7 +19,6 @@ from mecbo.offloading._structured._changes import Changes
 from mecbo.offloading._structured._covariates import Features, Measured
 from mecbo.offloading._structured._guardrail import Ledger, affordable, baseline_for, retreats
 from mecbo.offloading._structured._interval import Interval
-from mecbo.offloading._structured._model import Lineage
 from mecbo.offloading._structured._objective import Objective
 from mecbo.offloading._structured._prior import Own
 from mecbo.offloading._structured._probes import Probes, try_next_level
@@ -91,12 +91,10 @@ class StructuredTvbo(OffloadingController):
         self._last_target = played.target
 
     def change(self, problem: OffloadingProblem) -> None:
-        lineage = Lineage.between(self._space, problem._space)
-        target = np.concatenate([[0], np.where(lineage.station < 0, -1, lineage.station + 1)])
-        renumbered = np.full(len(self._space.targets) + 1, -1)  # the spare last place maps −1 to −1
-        renumbered[target[target >= 0]] = np.flatnonzero(target >= 0)
+        lineage = Lineage(self._space, problem._space)
+        renumbered = np.append(lineage.target_now, -1)  # the spare last place maps −1 to −1
         self._last_target = np.where(lineage.device < 0, -1, renumbered[self._last_target[lineage.device]])
-        self._probes.unused_for = np.where(target < 0, 0, self._probes.unused_for[target])
+        self._probes.unused_for = np.where(lineage.target < 0, 0, self._probes.unused_for[lineage.target])
         if not _same_baseline(self.problem.guardrail, problem.guardrail):
             self._ledger = Ledger()
         self._changes.abandon()

@@ -1,11 +1,11 @@
 """A drifting model of one measured quantity: cost, delay or energy."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mecbo._records import Floats, Ints, Json, Mask
+from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._space import Played, Space
 from mecbo.offloading._structured._beliefs import Belief
 from mecbo.offloading._structured._covariates import Covariates, Features, typical
@@ -20,18 +20,6 @@ from mecbo.offloading._structured._regimes import REGIMES
 # Draws lie closer to the mean than the posterior has them: every slot of exploration is paid for.
 _TEMPERATURE = 0.66
 _SHARPNESS = 1.3  # the same for the draw of a regime, as a power of its weight
-
-
-class Lineage(NamedTuple):
-    """For each device and station of a changed problem, its old index, or −1."""
-
-    device: Ints
-    station: Ints
-
-    @classmethod
-    def between(cls, old: Space, new: Space) -> "Lineage":
-        device = [old.device_index.get(name, -1) for name in new.devices]
-        return cls(np.array(device), np.array([old.target_index.get(name, 0) - 1 for name in new.targets[1:]], int))
 
 
 class Model:
@@ -114,7 +102,7 @@ class Model:
         if not self.readings:
             self._begin(space, Basis.of(space, signalled=False))
             return
-        old, lineage = old_design.space, Lineage.between(old_design.space, space)
+        old, lineage = old_design.space, Lineage(old_design.space, space)
         self._begin(space, old_design.basis.following(space, lineage.device))
         design, self._slot = self.design, slot
         own = np.tile(design.own.sources(old_design.own), (len(space.devices), 1))
@@ -125,7 +113,7 @@ class Model:
         ):
             own[(knob.low != was.low[lineage.device]) | (knob.high != was.high[lineage.device]), curve] = -1
         self.filters.inherit(old_filters, design.shared.sources(old_design.shared), own, lineage.device)
-        self.covariates.inherit(old_covariates, *lineage)
+        self.covariates.inherit(old_covariates, lineage.device, np.maximum(lineage.target[1:] - 1, -1))
 
     def save(self) -> Json:
         return {

@@ -1,7 +1,10 @@
 """How the parts of a changed problem descend from those of the one before."""
 
+from functools import cached_property
+
 import numpy as np
 
+from mecbo._records import Ints
 from mecbo.offloading._space import Space
 
 
@@ -14,11 +17,15 @@ class Lineage:
         self.target = np.array([old.target_index.get(name, -1) for name in new.targets])
         self.target_now = np.array([new.target_index.get(name, -1) for name in old.targets])
         """The other way round: each old target's column in the new problem."""
-        self.peer = self.device.copy()
+        self._old, self._new = old, new
+
+    @cached_property
+    def peer(self) -> Ints:
         """A device itself; for a newcomer, the old device whose ranges are most like its own."""
-        known, wanted = _log_ranges(old), _log_ranges(new)
+        peer, known, wanted = self.device.copy(), _log_ranges(self._old), _log_ranges(self._new)
         for m in (self.device < 0).nonzero()[0]:
-            self.peer[m] = np.abs(known - wanted[m]).sum(axis=1).argmin()
+            peer[m] = np.abs(known - wanted[m]).sum(axis=1).argmin()
+        return peer
 
 
 def _log_ranges(space: Space) -> np.ndarray:
