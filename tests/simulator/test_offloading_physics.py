@@ -67,6 +67,15 @@ LAW_CASES = [
     ({"kind": "thermal", "sustained_hz": 5e7}, {"target": [0, 0], "cpu": 5e7}, 1.2515625),
     ({"kind": "sweet-spot", "power_w": 0.1, "cpu_hz": 1e7}, {"target": [1, 0]}, 0.825802),
     ({"kind": "sweet-spot", "power_w": 0.1, "cpu_hz": 1e7}, {"target": [0, 0]}, 0.63125 * 1.999975),
+    # A capacity of 3.34 bit/s/Hz falls to 3, or to the top, or under one step to a half. The radio draws 0.35 W.
+    ({"kind": "modem"}, {"target": [1, 0]}, 0.675 * 5 / 3 + 0.002404),
+    ({"kind": "modem", "top": 2}, {"target": [1, 0]}, 0.675 * 5 / 2 + 0.002404),
+    ({"kind": "modem", "step": 4}, {"target": [1, 0]}, 0.675 * 2 * 1.497087 + 0.002404),
+    ({"kind": "batching", "rent": 0.4, "growth": 0.5}, {"target": [1, 1]}, 0.823398 + 0.002404 * 2**0.5 + 0.2),
+    ({"kind": "batching", "rent": 0.4, "growth": 0.5}, {"target": [1, 0]}, 1.225802),
+    ({"kind": "placement", "hosts": 2, "detour_s": 2}, {"target": [1, 0]}, 0.825802),
+    ({"kind": "placement", "hosts": 2, "detour_s": 2}, {"target": [1, 0], "slot": 300}, 1.825802),
+    ({"kind": "annoyance", "patience_s": 0.625}, {"target": [0, 0]}, 16 / 17 + 0.5 * 0.0125**0.5),
 ]
 
 
