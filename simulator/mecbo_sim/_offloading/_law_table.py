@@ -15,6 +15,8 @@ LAWS: dict[str, type[Law]] = {
     for law in Law.__subclasses__()
     if law.__module__ == module.__name__
 }
+# A refusal names only these, since the kind of a held-out law would give it away.
+DOCUMENTED = [kind for kind, law in LAWS.items() if law.__module__ == _laws.__name__]
 
 
 def _read(table: object) -> object:
@@ -23,7 +25,7 @@ def _read(table: object) -> object:
     kind = table.get("kind")
     if not isinstance(kind, str) or kind not in LAWS:
         given = f", not {quote(kind)}" if "kind" in table else ""
-        raise InvalidInput("kind", f"must be one of {', '.join(LAWS)}{given}")
+        raise InvalidInput("kind", f"must be one of {', '.join(DOCUMENTED)}{given}")
     return parse(LAWS[kind], table)
 
 
