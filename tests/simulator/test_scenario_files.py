@@ -63,7 +63,7 @@ def test_shipped_scenarios_describe_themselves_and_can_be_sent_to_workers():
     for name in shipped_scenarios():
         scenario = load_scenario(name)
         assert scenario.description
-        assert scenario.held_out == name.startswith("heldout-")
+        assert scenario.held_out == (name in {f"heldout-{k}" for k in range(5, 9)})
         assert pickle.loads(pickle.dumps(scenario)) == scenario
 
 
