@@ -1,7 +1,7 @@
 """The one reader of tables as people save them, and the one rule for cells that we write."""
 
 from mecbo._tables._cells import NameMatcher, safe_cell
-from mecbo._tables._header import Layout, column_key
+from mecbo._tables._header import Layout
 from mecbo._tables._numbers import read_numbers
 from mecbo._tables._table import Table, read_file, read_table
 from mecbo._tables._times import TIME_COLUMNS, read_times
@@ -11,7 +11,6 @@ __all__ = [
     "Layout",
     "NameMatcher",
     "Table",
-    "column_key",
     "read_file",
     "read_numbers",
     "read_table",

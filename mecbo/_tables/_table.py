@@ -137,10 +137,10 @@ def read_table(
     return Table(lines, source, layout)
 
 
-def read_file(path: str | PathLike[str], layout: Layout, *, names: Collection[str] = ()) -> Table:
+def read_file(path: str | PathLike[str], layout: Layout) -> Table:
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InvalidInput(str(path), f"cannot be read ({error.strerror})") from None
-    return read_table(data, str(path), layout, names=names)
+    return read_table(data, str(path), layout)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput
-from mecbo_sim._data import read_series, read_sites, read_traces, read_users
+from mecbo_sim._data import read_positions, read_series, read_traces
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "data"
 needs_public_data = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data sets are not beside this checkout")
@@ -31,14 +31,14 @@ def refused(message):
 
 def test_positions_are_sorted(save):
     path = save("Name;Lng;Lat", "a;144,975;-37,815", "b;2;-38", "c;1;-38")
-    assert read_sites(path).tolist() == read_users(path).tolist() == [[-38, 1], [-38, 2], [-37.815, 144.975]]
+    assert read_positions(path).tolist() == [[-38, 1], [-38, 2], [-37.815, 144.975]]
 
 
 def test_swapped_coordinates_and_absent_files_are_refused(save, tmp_path):
     with refused("data.csv, row 2, column 'latitude': must be at most 90, not '144.9'"):
-        read_sites(save("latitude,longitude", "144.9,-37.8"))
+        read_positions(save("latitude,longitude", "144.9,-37.8"))
     with refused("absent.csv: cannot be read (No such file"):
-        read_users(tmp_path / "absent.csv")
+        read_positions(tmp_path / "absent.csv")
 
 
 def test_a_trace_averages_repeats_and_holds_through_gaps(save, tmp_path):
@@ -69,9 +69,8 @@ def test_a_series_is_in_time_order_without_gaps_or_repeats(save):
     rows = ["1970-01-01 01:00,-5.5,1", "1970-01-01 02:00,,2", *["1970-01-01 03:00,7,3"] * 2]
     path = save(",Real price (EUR/MWh),Forecast", *rows)
     assert np.array(read_series(path)).tolist() == [[3600, 10800], [-5.5, 7]]
-    assert read_series(path, "forecast")[1].tolist() == [1, 2, 3]
-    with refused("needs a column 'load'"):
-        read_series(path, "load")
+    with refused("needs a column 'value'"):
+        read_series(save("time,load", "0,1"))
 
 
 def test_an_untitled_time_column_may_stand_anywhere_but_is_not_a_row_number(save):
@@ -96,8 +95,8 @@ def rows_of(path):
 def test_the_melbourne_files():
     path = PUBLIC / "melbourne/site-optus-melbCBD.csv"
     expected = sorted([float(row["LATITUDE"]), float(row["LONGITUDE"])] for row in rows_of(path))
-    assert read_sites(path).tolist() == expected
-    assert read_users(PUBLIC / "melbourne/users-melbcbd-generated.csv").shape == (816, 2)
+    assert read_positions(path).tolist() == expected
+    assert read_positions(PUBLIC / "melbourne/users-melbcbd-generated.csv").shape == (816, 2)
 
 
 @needs_public_data

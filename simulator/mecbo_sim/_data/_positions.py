@@ -18,12 +18,9 @@ _LAYOUT = Layout(
 )
 
 
-def read_sites(path: str | PathLike[str]) -> Floats:
+def read_positions(path: str | PathLike[str]) -> Floats:
     """Latitude and longitude in degrees, shape (n, 2), sorted from south to north and then from west to east."""
     table = read_file(path, _LAYOUT)
     latitude = read_numbers(table, "latitude", low=-90, high=90)
     longitude = read_numbers(table, "longitude", low=-180, high=180)
     return np.column_stack([latitude, longitude])[np.lexsort((longitude, latitude))]
-
-
-read_users = read_sites

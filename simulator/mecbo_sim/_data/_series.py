@@ -4,24 +4,20 @@ from os import PathLike
 
 import numpy as np
 
-from mecbo._errors import InvalidInput, quote
+from mecbo._errors import quote
 from mecbo._records import Floats
-from mecbo._tables import TIME_COLUMNS, Layout, column_key, read_file, read_numbers, read_times
+from mecbo._tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
 
 _VALUE_TITLES = ("value", "Real price", "price", "arrivals", "requests", "count")
+_LAYOUT = Layout({"value": _VALUE_TITLES, **TIME_COLUMNS}, required=[["value"], ["time"]], any_unit=["value"])
 
 
-def read_series(path: str | PathLike[str], column: str | None = None) -> tuple[Floats, Floats]:
+def read_series(path: str | PathLike[str]) -> tuple[Floats, Floats]:
     """Rising times in seconds (from 1970, for dates), and the value at each.
 
-    `column` is the values' title, if it is not a usual one. A row with no value is left out, and a repeated row
-    counts once.
+    A row with no value is left out, and a repeated row counts once.
     """
-    if column is not None and not column_key(column):
-        raise InvalidInput("column", f"must hold a letter or a digit, not {quote(column)}")
-    titles = _VALUE_TITLES if column is None else (column,)
-    layout = Layout({"value": titles, **TIME_COLUMNS}, required=[["value"], ["time"]], any_unit=["value"])
-    table = read_file(path, layout, names=titles)
+    table = read_file(path, _LAYOUT)
     times, values = read_times(table), read_numbers(table, "value", optional=True)
     given = np.flatnonzero(~np.isnan(values))
     if not given.size:

@@ -5,17 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mecbo._errors import InvalidInput, quote
+from mecbo._errors import quote
 from mecbo._records import Floats
 from mecbo._tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
+from mecbo_sim._data._folders import table_files
 
 # What a 5G phone can report. Loggers write values outside it, such as -200 or 2147483647, when they have no reading.
 WEAKEST_DBM, STRONGEST_DBM = -156, -31
 
 _LAYOUT = Layout(columns={"rsrp": ["RSRP", "RSRP dBm", "signal_dbm"], **TIME_COLUMNS}, required=[["rsrp"], ["time"]])
-# Spreadsheets are listed so that they are refused by name, rather than passed over.
-_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"}
-_NOT_TRACES = (".", "~$", "readme", "license", "licence")
 
 
 def read_traces(directory: str | PathLike[str]) -> list[Floats]:
@@ -24,20 +22,7 @@ def read_traces(directory: str | PathLike[str]) -> list[Floats]:
     A trace has one value for each distinct time: the mean of its readings. Where there is none, because
     they are missing or impossible, the last one holds. Times before the first reading are left out.
     """
-    folder = Path(directory)
-    if not folder.is_dir():
-        return [_read_trace(folder)]
-    try:
-        paths = sorted(filter(is_table_file, folder.iterdir()), key=lambda path: path.name)
-    except OSError as error:
-        raise InvalidInput(str(folder), f"cannot be read ({error.strerror})") from None
-    if not paths:
-        raise InvalidInput(str(folder), "holds no .csv, .tsv or .txt file")
-    return [_read_trace(path) for path in paths]
-
-
-def is_table_file(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not path.name.lower().startswith(_NOT_TRACES) and not path.is_dir()
+    return [_read_trace(path) for path in table_files(directory)]
 
 
 def _read_trace(path: Path) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
@@ -103,9 +102,9 @@ class OffloadingScenario(Scenario):
         """The sites and the users in the data files, as latitude and longitude."""
         if not (self.data.sites and self.data.users):
             return None
-        from mecbo_sim._data import read_sites, read_users
+        from mecbo_sim._data import read_positions
 
-        sites, users = read_sites(Path(self.data.sites)), read_users(Path(self.data.users))
+        sites, users = read_positions(self.data.sites), read_positions(self.data.users)
         for file, found, needed, noun in (
             (self.data.sites, len(sites), self.stations.count, "stations"),
             (self.data.users, len(users), self.devices.count, "devices"),
@@ -120,7 +119,7 @@ class OffloadingScenario(Scenario):
             return None
         from mecbo_sim._data import read_traces
 
-        return read_traces(Path(self.data.traces))
+        return read_traces(self.data.traces)
 
     def absent(self, slot: int) -> set[str]:
         """The devices and stations that are not part of the network in this slot."""

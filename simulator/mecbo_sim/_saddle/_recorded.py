@@ -9,8 +9,7 @@ import numpy as np
 
 from mecbo._errors import InvalidInput
 from mecbo._records import Floats
-from mecbo_sim._data import read_series
-from mecbo_sim._data._traces import is_table_file
+from mecbo_sim._data import read_series, table_files
 from mecbo_sim._world import MAX_SLOTS
 
 DAY_S = 86_400
@@ -25,13 +24,13 @@ class Recording(NamedTuple):
 
 
 def read_prices(path: str, slot_s: float, most: int) -> list[Recording]:
-    return [_by_slot(file, *read_series(file), slot_s) for file in _files(Path(path))[:most]]
+    return [_by_slot(file, *read_series(file), slot_s) for file in table_files(path)[:most]]
 
 
 def read_demand(path: str, slot_s: float, most: int) -> list[Recording]:
     """Each as a multiple of its own mean, so that requests, bytes and passengers all fit the network."""
     recordings = []
-    for file in _files(Path(path))[:most]:
+    for file in table_files(path)[:most]:
         times, values = read_series(file)
         if values.min() < 0:
             raise InvalidInput(str(file), f"holds {values.min():g}, but arrivals cannot be negative")
@@ -48,14 +47,6 @@ def replay(recordings: list[Recording], places: int, rng: np.random.Generator) -
     starts = [each.day * int(rng.integers(len(each.values) // each.day)) for each in dealt]
     for slot in count():
         yield np.array([each.values[(at + slot) % len(each.values)] for each, at in zip(dealt, starts, strict=True)])
-
-
-def _files(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    if not (files := sorted(filter(is_table_file, path.glob("*")), key=lambda file: file.name)):
-        raise InvalidInput(str(path), "holds no .csv, .tsv or .txt file that can be read")
-    return files
 
 
 def _by_slot(file: Path, times: Floats, values: Floats, slot_s: float) -> Recording:
