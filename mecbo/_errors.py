@@ -1,6 +1,7 @@
 """The errors that a caller can cause, and so can mend."""
 
 import importlib
+from importlib.util import find_spec
 from types import ModuleType
 
 
@@ -31,6 +32,16 @@ def import_extra(module: str, extra: str, feature: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise MissingExtra(
-            f'{feature} needs {error.name}, which is not installed. In a clone of mecbo, run: pip install ".[{extra}]"'
-        ) from error
+        raise _missing(error.name, extra, feature) from error
+
+
+def require_extra(package: str, extra: str, feature: str) -> None:
+    """As `import_extra`, for a package that only another process will load."""
+    if find_spec(package) is None:
+        raise _missing(package, extra, feature)
+
+
+def _missing(package: str | None, extra: str, feature: str) -> MissingExtra:
+    return MissingExtra(
+        f'{feature} needs {package}, which is not installed. In a clone of mecbo, run: pip install ".[{extra}]"'
+    )

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mecbo._errors import import_extra
+from mecbo._errors import require_extra
 from mecbo._registry import read_controller
 from mecbo_api import Client
 from mecbo_api._process import local_server
@@ -34,7 +34,7 @@ def demo(
     from mecbo_sim._cli._console import go_on, present, progress, say
     from mecbo_sim._results import Results
 
-    import_extra("botorch", "gp", "The demo")
+    require_extra("botorch", "gp", "The demo")
     check_writable(out)
     scenario = load_scenario(SCENARIO, {"slots": slots})
     kinds = dict.fromkeys([read_controller(None, "offloading")["kind"], PAPER_METHOD])
