@@ -1,7 +1,7 @@
 """Several contenders on one seed, a slot at a time, beside the scenario's fixed rule and references."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from typing import Self
 
@@ -41,9 +41,10 @@ class Race:
     def runs(self) -> list[Run]:
         return [Run.from_slots(name, self.seed, slots) for name, slots in self._slots.items()]
 
-    def go_on(self) -> None:
+    def go_on(self, before_slot: Callable[[], None]) -> None:
         """Keep the learners playing until interrupted, recording nothing."""
         while self._learners:
+            before_slot()
             self._wait()
             for name in self._learners:
                 next(self._players[name])

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from contextlib import contextmanager
 
 import httpx
@@ -15,6 +16,7 @@ import pytest
 from mecbo_api import Client
 from mecbo_sim import load_scenario, play
 from mecbo_sim._cli import main
+from mecbo_sim._race import Race
 from support.server import free_port, wait_until
 
 
@@ -30,9 +32,7 @@ def sim(tmp_path, monkeypatch, capsys):
             main()
         return ended.value.code, capsys.readouterr().out
 
-    before = signal.getsignal(signal.SIGTERM)
-    yield call
-    signal.signal(signal.SIGTERM, before)
+    return call
 
 
 @contextmanager
@@ -159,6 +159,22 @@ def test_a_run_plays_until_stopped_then_deletes_its_deployment(server, http, tmp
         child.terminate()
         assert (child.wait(120), child.stderr.read()) == (code, "")
     assert http.get(path).status_code == 404
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(("slots", "code"), [(2, 0), (9, 130)], ids=["after the results", "before them"])
+def test_a_sigterm_that_lands_in_a_finaliser_stops_the_run_after_that_slot(sim, server, monkeypatch, slots, code):
+    begun = []
+
+    def begin_slot(race):
+        begun.append(race)
+        assert len(begun) <= 4
+        if len(begun) == 4:
+            weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
+
+    monkeypatch.setattr(Race, "_wait", begin_slot)
+    assert sim(f"run paper-fig4 --url {server.url} --controller random --slots {slots} --forever")[0] == code
+    assert len(begun) == 4
 
 
 @pytest.mark.parametrize(

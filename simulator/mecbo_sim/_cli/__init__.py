@@ -1,6 +1,5 @@
 """The command `mecbo-sim`. A command imports what is slow to load only when it runs, so that `--help` is quick."""
 
-import signal
 import sys
 
 import typer
@@ -9,6 +8,7 @@ from mecbo._errors import InvalidInput, MissingExtra
 from mecbo_api import ApiError
 from mecbo_api._errors import CannotStart, Refusal
 from mecbo_sim._cli import _bench, _demo, _reproduce, _run, _scenarios
+from mecbo_sim._cli._stopping import interrupt_on_sigterm
 
 app = typer.Typer(
     help="Simulated networks for mecbo's controllers to learn on.",
@@ -24,9 +24,9 @@ app.command()(_scenarios.scenarios)
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as on Ctrl-C
     try:
-        app(prog_name="mecbo-sim")
+        with interrupt_on_sigterm():
+            app(prog_name="mecbo-sim")
     except (ApiError, CannotStart, InvalidInput, MissingExtra, OSError, Refusal) as error:
         hint = " Set MECBO_API_KEY." if isinstance(error, ApiError) and error.status == 401 else ""
         sys.exit(f"mecbo-sim: {error}{hint}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from mecbo_sim._cli._stopping import stop_if_terminated
 from mecbo_sim._race import Race
 from mecbo_sim._report import print_table
 from mecbo_sim._results import Results
@@ -23,7 +24,12 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=total)
-        yield lambda: bar.advance(task)
+
+        def advance() -> None:
+            stop_if_terminated()
+            bar.advance(task)
+
+        yield advance
 
 
 def present(results: Results, folder: Path) -> None:
@@ -41,4 +47,4 @@ def go_on(race: Race) -> None:
     """Here an interrupt is the way to finish, not a failure."""
     with suppress(KeyboardInterrupt):
         say("\nThe devices are still playing. Press Ctrl-C to stop.")
-        race.go_on()
+        race.go_on(stop_if_terminated)
