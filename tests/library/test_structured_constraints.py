@@ -117,3 +117,16 @@ def test_budgets_and_guardrail_carry_on_from_a_saved_state():
     twin._next_slot = 80
     assert decisions(play_with_delays(twin, definition, 40)) == decisions(play_with_delays(learner, definition, 40))
     assert twin.status() == learner.status()
+
+
+@pytest.mark.parametrize("overhead", [0.2, 5.0])
+def test_an_overhead_that_the_baseline_pays_too_is_no_regression(overhead):
+    same_everywhere = dict.fromkeys(DELAYS, 2.5)
+    learner = Learner(GUARDED)
+    for _ in range(200):
+        answer = learner.suggest(tasks(GUARDED))
+        own = {name: {"cost": same_everywhere[action["target"]]} for name, action in answer.decision.items()}
+        learner.observe(answer, cost=5 + overhead, devices=own)
+    status = learner.status()["guardrail"]
+    assert status["regression"] < 0.025
+    assert status["baseline_share"] < 0.7

@@ -41,8 +41,7 @@ class Changes:
                     "was": _levels(model.design, before),
                 }
         elif model.readings >= self._open["due"]:
-            k = model.filters.leader
-            now = _levels(model.design, model.forecast(slice(k, k + 1), None))
+            now = _levels(model.design, model.forecast(model.filters.leading, None))
             if found := _compare(model.design, self._open["was"], now):
                 self.found = (self.found + [{"slot": self._open["slot"], **each} for each in found])[-_KEPT:]
                 self._found_at = model.readings

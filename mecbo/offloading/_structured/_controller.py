@@ -84,7 +84,10 @@ class StructuredTvbo(OffloadingController):
             self._interval.correct(cost, *observation.memo["interval"])
         if self.problem.guardrail and observation.suggested is not None and played.whole:
             baseline = baseline_for(self.problem.guardrail, space, view, played)
-            self._ledger.enter(model, observation.slot, played, baseline, model.covariates.read(measured), cost)
+            shares = [(each, each.covariates.read(measured)) for each in self._objective.costs.values()]
+            self._ledger.enter(
+                shares, observation.slot, played, baseline, self._objective.modelled(observation, played)
+            )
         if (doubt := self._probes.note(played.target)[1:]).any():
             model.doubt(doubt)
         self._changes.note(model, observation.slot, self._objective.learn(observation, played, measured))
@@ -174,14 +177,13 @@ class StructuredTvbo(OffloadingController):
         pending: Sequence[Suggestion],
         rng: np.random.Generator,
     ) -> tuple[Played, float]:
-        model, guess = self._objective.cost, self._decide(slot, view, features, None)
+        guess = self._decide(slot, view, features, None)
         baseline = baseline_for(guardrail, self._space, view, guess)
-        if not (self._ledger.slots and model.readings):
+        if not (self._ledger.slots and self._objective.cost.readings):
             return baseline, 0.0
         credit = self._ledger.credit(guardrail) - sum((each.memo or {}).get("risk", 0.0) for each in pending)
-        return affordable(
-            model, slot, retreats(self._space, draw, guess, baseline, rng), baseline, features["cost"], credit
-        )
+        shares = [(model, features[name]) for name, model in self._objective.costs.items()]
+        return affordable(shares, slot, retreats(self._space, draw, guess, baseline, rng), baseline, credit)
 
 
 def _same_baseline(old: Guardrail | None, new: Guardrail | None) -> bool:

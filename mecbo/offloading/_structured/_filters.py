@@ -40,6 +40,11 @@ class Filters:
     def leader(self) -> int:
         return int(self.log_weight.argmax())
 
+    @property
+    def leading(self) -> slice:
+        """The leader, as a bank of one."""
+        return slice(self.leader, self.leader + 1)
+
     def learn(self, rows: Rows, target: Ints, log_cost: Floats, age: int) -> Belief | None:
         """Take in costs that were measured `age` slots ago. If they show a change, returns the belief before it."""
         noise = self._aged_noise(age) if age else self.noise
@@ -56,7 +61,7 @@ class Filters:
         self._score(fit, verdict, verdict.density + explained.fade + explained.change)
         if explained.device.any() or explained.target.any():
             if explained.device[self.leader].any() or explained.target[self.leader].any():
-                before = self.belief.forecast(slice(self.leader, self.leader + 1), 1)
+                before = self.belief.forecast(self.leading, 1)
             self._reopen(explained, rows.devices, target)
             fit = Linearised(self.belief.project(rows), target > 0, noise, rows.summed)
             verdict = weigh(fit, log_cost)

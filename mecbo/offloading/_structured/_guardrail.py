@@ -4,7 +4,7 @@ Each slot earns that share of the baseline's cost as credit. A decision may leav
 credit, less what unanswered suggestions have at risk, covers a bad outcome.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,9 @@ _BAD_CHANCE = 0.02  # a bad outcome is one this unlikely
 _STAKE = 0.5  # of the credit, on any one slot
 _NUDGE = 0.2  # of the way from the baseline's knobs to the draw's
 _WILD = 10.0  # times the expected cost: a measurement beyond this is counted as this
+
+# The models whose sum is the cost, each with its reading of the slot's context.
+Shares = Sequence[tuple[Model, Features]]
 
 
 @dataclass
@@ -44,20 +47,18 @@ class Ledger:
             "baseline_share": self.baseline_slots / self.slots if self.slots else 1.0,
         }
 
-    def enter(self, model: Model, slot: int, played: Played, baseline: Played, features: Features, cost: float) -> None:
-        """Account for a slot, before the model learns from it."""
+    def enter(self, shares: Shares, slot: int, played: Played, baseline: Played, cost: float) -> None:
+        """Account for a slot, before the models learn from it."""
         stayed = not differing(played, baseline).size
-        if not model.readings:
-            self.slots, self.baseline_slots = self.slots + 1, self.baseline_slots + stayed
+        self.slots, self.baseline_slots = self.slots + 1, self.baseline_slots + stayed
+        if not all(model.readings for model, _ in shares):
             return
-        unit, zero = model.origin.unit, model.origin.zero * np.count_nonzero(played.target >= 0)
-        reference = _least_cost(model, slot, baseline, features) * unit + zero
-        self.slots += 1
+        zero = sum(model.origin.zero for model, _ in shares) * int(np.count_nonzero(played.target >= 0))
+        reference = _least_cost(shares, slot, baseline) + zero
         if stayed:
-            self.baseline_slots += 1
             self.baseline_cost += min(abs(reference), abs(cost))
         else:
-            expected = model.expect(slot, played, features).cost.item() * unit
+            expected = sum(model.expect(slot, played, each).cost.item() * model.origin.unit for model, each in shares)
             self.baseline_cost += abs(reference)
             self.regression += min(max(cost - zero, expected / _WILD), expected * _WILD) + zero - reference
 
@@ -75,20 +76,15 @@ def differing(played: Played, baseline: Played) -> Ints:
 
 
 def affordable(
-    model: Model,
-    slot: int,
-    wishes: Iterator[Played],
-    baseline: Played,
-    features: Features,
-    credit: float,
+    shares: Shares, slot: int, wishes: Iterator[Played], baseline: Played, credit: float
 ) -> tuple[Played, float]:
     """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
-    reference = _least_cost(model, slot, baseline, features)
+    reference = _least_cost(shares, slot, baseline)
     for wish in wishes:
-        bad_mean, bad_slot = _bad_costs(model, slot, wish, features)
+        bad_mean, bad_slot = np.sum([_bad_costs(model, slot, wish, each) for model, each in shares], axis=0).tolist()
         if bad_mean <= reference:
             return wish, 0.0
-        if (risk := (bad_slot - reference) * model.origin.unit) <= _STAKE * credit:
+        if (risk := bad_slot - reference) <= _STAKE * credit:
             return wish, risk
     return baseline, 0.0
 
@@ -116,15 +112,15 @@ def _mixed(ground: Played, other: Played, devices: Ints) -> Played:
     return mixed
 
 
-def _least_cost(model: Model, slot: int, played: Played, features: Features) -> float:
+def _least_cost(shares: Shares, slot: int, played: Played) -> float:
     """One deviation under the expected cost. Doubt grows while the baseline is unplayed, which brings it back."""
-    fit = model.expect(slot, played, features)
-    return (fit.cost * np.exp(-np.sqrt(fit.doubt))).item()
+    fits = ((model.expect(slot, played, features), model.origin.unit) for model, features in shares)
+    return sum((fit.cost * np.exp(-np.sqrt(fit.doubt))).item() * unit for fit, unit in fits)
 
 
 def _bad_costs(model: Model, slot: int, played: Played, features: Features) -> tuple[float, float]:
     """The worst that any regime fears of the mean cost, and of one slot's. Unlikely regimes count for less."""
-    fit = model.expect_in(slice(None), slot, played, features, summed=True, loads=None)
+    fit = model.expect(slot, played, features, regimes=slice(None))
     chance = _BAD_CHANCE / model.filters.weights
     deviations = -ndtri(np.minimum(chance, 0.5))[:, None]
 
@@ -139,4 +135,5 @@ def _bad_costs(model: Model, slot: int, played: Played, features: Features) -> t
     tails = np.hypot.reduce(np.hypot(first_tail, fit.server * np.expm1(worse(server))), axis=1, keepdims=True)
     mean = fit.cost * np.exp(worse(fit.doubt + fit.curvature_noise()) + np.minimum(fit.noise, 1))
     one_slot = np.maximum(np.maximum(fit.cost * np.exp(worse(fit.doubt + fit.noise)), fit.cost + tails), mean)
-    return float(mean[chance < 0.5].max()), float(one_slot[chance < 0.5].max())
+    likely, unit = chance < 0.5, model.origin.unit
+    return float(mean[likely].max()) * unit, float(one_slot[likely].max()) * unit

@@ -66,16 +66,20 @@ class Model:
         return Outlook(self.design, belief, filters.noise[k], features, error)
 
     def expect(
-        self, slot: int | None, played: Played, features: Features, *, summed: bool = True, loads: Ints | None = None
+        self,
+        slot: int | None,
+        played: Played,
+        features: Features,
+        *,
+        regimes: slice | None = None,
+        loads: Ints | None = None,
     ) -> Linearised:
-        """What the leading regime expects of a decision in which at least one device takes part."""
-        k = self.filters.leader
-        return self.expect_in(slice(k, k + 1), slot, played, features, summed, loads)
+        """What the leading regime, or `regimes`, expect of a decision in which at least one device takes part.
 
-    def expect_in(
-        self, regimes: slice, slot: int | None, played: Played, features: Features, summed: bool, loads: Ints | None
-    ) -> Linearised:
-        devices = np.flatnonzero(played.target >= 0)
+        That is the total, or with `loads` each device's own cost with that many tasks on its target.
+        """
+        regimes, summed = regimes or self.filters.leading, loads is None
+        devices = (played.target >= 0).nonzero()[0]
         projection = self.forecast(regimes, slot).project(self.design.rows(played, features, devices, summed, loads))
         return Linearised(projection, played.target[devices] > 0, self.filters.noise[regimes], summed)
 
@@ -150,7 +154,7 @@ class Model:
         zero, before = self.origin.zero, None
 
         def update(who: Mask, cost: Floats, summed: bool) -> Belief | None:
-            devices = np.flatnonzero(who)
+            devices = who.nonzero()[0]
             rows = self.design.rows(played, features, devices, summed)
             return self.filters.learn(
                 rows, played.target[devices], np.log(cost) - math.log(self.origin.unit), now - slot

@@ -63,6 +63,11 @@ class Objective:
                 weights[budget.metric] = weights.get(budget.metric, 0) + price * members
         return weights
 
+    def modelled(self, observation: Observation, played: Played) -> float:
+        """The total, less any overhead that has no model."""
+        reported = float(self._figures(observation, "cost")[played.target >= 0].sum())
+        return observation.feedback["cost"] if _OVERHEAD in self.models or math.isnan(reported) else reported
+
     def learn(self, observation: Observation, played: Played, measured: Measured) -> Belief | None:
         """Returns what `Model.learn` does for the cost."""
         slot, total, active = observation.slot, observation.feedback["cost"], played.target >= 0

@@ -29,7 +29,7 @@ def expected_costs(model: Model, last_target: Ints) -> Json:
         knob, setting = ("power_w", powers[:, n - 1]) if n else ("cpu_hz", cpu)
         played = Played(np.where(space.permitted[:, n], n, -1), setting, setting, True)
         loads = np.count_nonzero(last_target == n) + (last_target[devices] != n)
-        fit = model.expect(None, played, features, summed=False, loads=loads)
+        fit = model.expect(None, played, features, loads=loads)
         margin = np.exp(_NORMAL_95 * np.minimum(np.sqrt(fit.doubt[0]), 10))
         rows = zero + unit * np.column_stack([fit.cost[0], fit.cost[0] / margin, fit.cost[0] * margin])
         for m, (cost, low, high), value in zip(devices, rows.tolist(), setting[devices].tolist(), strict=True):
