@@ -48,7 +48,7 @@ class _Track:
     def meet(self, values: Floats, fresh: Mask) -> tuple[Floats, Floats, Floats]:
         """The common anchor, the anchors and the levels, once these values have been seen."""
         new = np.isnan(self.anchor) & np.isfinite(values)
-        if not new.any():
+        if not np.count_nonzero(new):
             return self.common, self.anchor, self.level
         pools = [values] * values.shape[1] if self._pooled else values.T
         common = np.where(np.isnan(self.common), [_lower_median(pool) for pool in pools], self.common)

@@ -55,9 +55,17 @@ class Design:
         load = np.log(np.maximum(np.arange(len(space.devices) + 2), 1) / basis.fair_load)
         # Per count of tasks on a station: its logarithm, and a bend for queues that blow up.
         self.load = np.column_stack([load, np.maximum(load, 0) ** 2])
+        self._latest: tuple[list[bytes | None], Rows] | None = None
 
     def rows(self, played: Played, features: Features, devices: Ints, summed: bool, loads: Ints | None = None) -> Rows:
         """`loads` gives the tasks on each device's target, where that is not simply as played."""
+        # A suggestion's rows are asked for again when its cost arrives.
+        given = [None if each is None else each.tobytes() for each in (*played[:3], *features, devices, loads)]
+        if self._latest is None or self._latest[0] != given:
+            self._latest = given, self._build(played, features, devices, loads)
+        return self._latest[1]._replace(summed=summed)
+
+    def _build(self, played: Played, features: Features, devices: Ints, loads: Ints | None) -> Rows:
         shared, own = self.shared, self.own
         target = played.target[devices]
         remote = target > 0
@@ -84,4 +92,4 @@ class Design:
         offset[:, FIRST] = np.where(remote, power.mean, cpu.mean)
         offset[:, QUALITY] = np.where(remote, power.x, _LOCAL_QUALITY)
         offset[:, SERVER] = _NO_SERVER * ~remote
-        return Rows(devices, rows, own_rows, offset, summed)
+        return Rows(devices, rows, own_rows, offset, True)

@@ -75,7 +75,7 @@ class Objective:
         own = np.where(active, figures["cost"], np.nan)
         unreported = (active & np.isnan(own)).any()
         # A total that includes parts which the problem has since lost cannot be shared out.
-        rest = total - float(np.nansum(figures["cost"])) if played.whole else math.nan
+        rest = total - float(figures["cost"][~np.isnan(figures["cost"])].sum()) if played.whole else math.nan
         before = self.cost.learn(Reading(slot, played, measured, own, rest if unreported else math.nan))
         if not unreported:
             self._learn_overhead(Reading(slot, played, measured, np.full(len(own), np.nan), rest), total)
