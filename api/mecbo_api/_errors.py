@@ -33,6 +33,11 @@ class Unavailable(Refusal):
     status = 503
 
 
+class StoreAway(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("The store cannot be reached or written just now. Send the same call again.")
+
+
 class Damaged(Unavailable):
     """Rows that a deployment cannot do without are gone from the store."""
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from datetime import UTC, datetime
 from typing import Any
 
@@ -49,7 +49,7 @@ def read_object(data: bytes, field: str = "body", max_values: int = MAX_VALUES) 
         if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):  # as PowerShell's `>` writes
             data = data.decode("utf-16").encode()
         _check_size(data, field, max_values)
-        text = data.decode("utf-8-sig")
+        text = data.removeprefix(BOM_UTF8).decode()
         try:
             value = _DECODER.decode(text)
         except ValueError as error:

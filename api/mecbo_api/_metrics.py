@@ -1,6 +1,8 @@
 """Prometheus metrics. Every label takes its values from a fixed set, never from a caller."""
 
 import os
+from functools import cache
+from typing import Any
 
 from prometheus_client import REGISTRY, CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
 
@@ -22,6 +24,12 @@ CONTROLLER_FAULTS = Counter("mecbo_controller_faults", "Errors raised by control
 CONTROLLER_WARNINGS = Counter("mecbo_controller_warnings", "Warnings logged by controllers, such as failed fits.")
 WRITE_RACES = Counter("mecbo_write_races", "Calls worked out again because another process wrote first.")
 STORE_ERRORS = Counter("mecbo_store_errors", "Failures to reach or write the database.")
+
+
+@cache
+def series(metric: Any, *labels: object) -> Any:
+    """As `metric.labels`, which takes longer than counting does."""
+    return metric.labels(*labels)
 
 
 def exposition() -> bytes:

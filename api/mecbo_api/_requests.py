@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from mecbo._errors import quote
-from mecbo._validation import LAST_SLOT, Model, Name, Seed, Slot
+from mecbo._errors import InvalidInput, quote
+from mecbo._records import Json
+from mecbo._validation import LAST_SLOT, Model, Name, Seed, Slot, parse
 from mecbo_api._errors import NotFound
 
 ID_PATTERN = r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}"
@@ -47,6 +48,18 @@ class ObserveCall(Model):
     deployment: DeploymentId
     suggestion: Name
     failed: bool = False
+
+
+_OBSERVE_FIELDS = tuple(ObserveCall.model_fields)
+
+
+def read_observe_call(fields: Json) -> tuple[ObserveCall, Json | None]:
+    """The call and its feedback, which is None if the suggestion failed."""
+    feedback = dict(fields)
+    call = parse(ObserveCall, {name: feedback.pop(name) for name in _OBSERVE_FIELDS if name in feedback})
+    if call.failed and feedback:
+        raise InvalidInput("failed", f"stands in place of feedback, so {quote(next(iter(feedback)))} must be left out")
+    return call, None if call.failed else feedback
 
 
 def no_deployment(id: object) -> NotFound:

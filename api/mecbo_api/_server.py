@@ -12,10 +12,11 @@ from collections.abc import Callable
 from functools import partial
 
 import uvicorn
-from fastapi import FastAPI
+from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 from uvicorn.supervisors import Multiprocess
 
+from mecbo._registry import KINDS, controller_class
 from mecbo_api import _logs, _metrics
 from mecbo_api._errors import CannotStart
 from mecbo_api._http._app import create_app
@@ -67,8 +68,11 @@ def _open(settings: Settings) -> tuple[Database, Keyring]:
     return database, keyring
 
 
-def _application(settings: Settings, database: Database, keyring: Keyring) -> FastAPI:
+def _application(settings: Settings, database: Database, keyring: Keyring) -> ASGIApp:
     _logs.configure(settings.log_level)
+    # The defaults bring in SciPy, which can fail to import if two calls' threads begin at different parts of it.
+    for kind in KINDS.values():
+        controller_class(kind.name, next(iter(kind.controllers)))
     threadpool_limits(1)
     # A call gives up the interpreter at every statement. Beside a long fit, each would cost it 5 ms.
     sys.setswitchinterval(0.001)
@@ -77,7 +81,7 @@ def _application(settings: Settings, database: Database, keyring: Keyring) -> Fa
     return app
 
 
-def _worker(settings: Settings) -> FastAPI:
+def _worker(settings: Settings) -> ASGIApp:
     if parent := multiprocessing.parent_process():
         _stop_after(parent.join)
     return _application(settings, *_open(settings))
@@ -93,7 +97,7 @@ def _stop_after(wait: Callable[[], object]) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _config(factory: Callable[[], FastAPI], settings: Settings) -> uvicorn.Config:
+def _config(factory: Callable[[], ASGIApp], settings: Settings) -> uvicorn.Config:
     return uvicorn.Config(
         factory,
         factory=True,

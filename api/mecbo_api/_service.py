@@ -8,7 +8,7 @@ from typing import IO, Any, Self
 
 from sqlalchemy import exc
 
-from mecbo._errors import InvalidInput, quote
+from mecbo._errors import quote
 from mecbo._records import Json
 from mecbo._registry import build_controller, read_controller, read_problem
 from mecbo._validation import parse
@@ -18,7 +18,15 @@ from mecbo_api._engine._cache import Cache
 from mecbo_api._engine._live import Live
 from mecbo_api._errors import Conflict, Unavailable
 from mecbo_api._json import dump, dump_given, load
-from mecbo_api._requests import CreateCall, DeploymentId, ObserveCall, SuggestCall, could_exist, no_deployment
+from mecbo_api._requests import (
+    CreateCall,
+    DeploymentId,
+    ObserveCall,
+    SuggestCall,
+    could_exist,
+    no_deployment,
+    read_observe_call,
+)
 from mecbo_api._settings import CACHE_MB
 from mecbo_api._store import _lifecycle, _listing, _queries
 from mecbo_api._store._database import Database
@@ -33,7 +41,7 @@ class Service:
 
     def __init__(self, database: Database, *, cache_mb: float = CACHE_MB, retain: int | None = None) -> None:
         self.database = database
-        self._cache = Cache(database, cache_mb * 2**20, retain)
+        self.cache = Cache(database, cache_mb * 2**20, retain)
 
     @classmethod
     def in_memory(cls) -> Self:
@@ -72,14 +80,14 @@ class Service:
                     connection.execute(_queries.INSERT[problems], {"deployment": number, **first})
                 live = Live(self.database, row | {"number": number}, controller, definition)
                 live.measure()
-                self._cache.put(call.id, live)
+                self.cache.put(call.id, live)
                 return True
         if existing.origin != origin:
             raise Conflict(f"id: deployment {quote(call.id)} exists, with another problem, controller or seed.")
         return False
 
     def get(self, id: str) -> Json:
-        return self._cache.run(could_exist(id), _describe)
+        return self.cache.run(could_exist(id), _describe)
 
     def list(
         self,
@@ -95,7 +103,7 @@ class Service:
     def delete(self, id: str) -> None:
         if _lifecycle.hide(self.database, could_exist(id)) is None:
             raise no_deployment(id)
-        self._cache.take(id)
+        self.cache.take(id)
         with suppress(Unavailable):  # it is deleted either way, and the next delete or start clears its rows
             _lifecycle.purge_abandoned(self.database)
 
@@ -106,21 +114,15 @@ class Service:
         return self.decide(parse(SuggestCall, fields))
 
     def decide(self, call: SuggestCall) -> Json:
-        return self._cache.run(
-            call.deployment, lambda live: _calls.suggest(live, call.context, call.request_id, call.slot), writes=True
-        )
+        return self.cache.run(call.deployment, lambda live: _calls.suggest(live, call), writes=True)
 
     def observe(self, /, deployment: str, suggestion: str, *, failed: bool = False, **feedback: Any) -> Json:
         fields = {"deployment": deployment, "suggestion": suggestion, "failed": failed}
-        return self.learn(parse(ObserveCall, fields), feedback)
+        return self.learn(*read_observe_call(fields | feedback))
 
-    def learn(self, call: ObserveCall, feedback: Json) -> Json:
-        if call.failed and feedback:
-            extra = quote(next(iter(feedback)))
-            raise InvalidInput("failed", f"stands in place of feedback, so {extra} must be left out")
-        measured = None if call.failed else feedback
-        return self._cache.run(
-            call.deployment, lambda live: _calls.observe(live, call.suggestion, measured), writes=True
+    def learn(self, call: ObserveCall, feedback: Json | None) -> Json:
+        return self.cache.run(
+            call.deployment, lambda live: _calls.observe(live, call.suggestion, feedback), writes=True
         )
 
     def history(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
@@ -131,10 +133,10 @@ class Service:
             _calls.change_problem(live, read_problem(problem), dump(problem))
             return _describe(live)
 
-        return self._cache.run(could_exist(id), change)
+        return self.cache.run(could_exist(id), change)
 
     def learn_log(self, id: str, data: bytes) -> Json:
-        return self._cache.run(could_exist(id), lambda live: _calls.learn_log(live, data), long=True)
+        return self.cache.run(could_exist(id), lambda live: _calls.learn_log(live, data), long=True)
 
     def export(self, id: str, file: IO[bytes]) -> None:
         export_deployment(self.database, could_exist(id), file)

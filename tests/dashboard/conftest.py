@@ -7,6 +7,7 @@ import pytest
 from mecbo_api._service import Service
 from mecbo_api._store._open import open_database
 from support.browser import Tab, chromium
+from support.server import fork_server  # noqa: F401 (a fixture)
 
 
 # Not for the session: while Playwright runs, other tests could not start an event loop.

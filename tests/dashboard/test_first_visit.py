@@ -11,11 +11,10 @@ from playwright.sync_api import expect
 
 from mecbo_api._dashboard._routes import router
 from mecbo_api._keys import create_key, revoke_key
-from mecbo_api._process import local_server
 from mecbo_api._service import Service
 from mecbo_api._store._open import open_database
 from support.calls import offloading, play
-from support.server import free_port, wait_until
+from support.server import forked_server, free_port, wait_until
 
 ADMIN = "an-admin-key-for-tests"
 UNAUTHENTICATED, FORBIDDEN = "status of 401", "status of 403"
@@ -23,7 +22,7 @@ UNAUTHENTICATED, FORBIDDEN = "status of 401", "status of 403"
 
 @pytest.fixture(scope="module")
 def locked_server():
-    with local_server(env={"MECBO_API_KEY": ADMIN}) as running:
+    with forked_server(env={"MECBO_API_KEY": ADMIN}) as running:
         yield running
 
 
@@ -52,9 +51,9 @@ def follow_first_steps(page, **env):
     expect(page.locator(".command")).to_have_count(0)
 
 
-def test_the_first_steps_work_and_the_page_outlasts_a_restart(open_tab, start_server, sqlite_url):
+def test_the_first_steps_work_and_the_page_outlasts_a_restart(open_tab, fork_server, sqlite_url):
     port = free_port()
-    server = start_server(db=sqlite_url, port=port)
+    server = fork_server(db=sqlite_url, port=port)
     tab = open_tab(server.url)
     page = tab.open()
     follow_first_steps(page)
@@ -63,7 +62,7 @@ def test_the_first_steps_work_and_the_page_outlasts_a_restart(open_tab, start_se
     server.process.kill()
     expect(page.get_by_text("The server does not answer.")).to_be_visible()
     expect(page.get_by_role("link", name="my-first-cell")).to_be_visible()
-    start_server(db=sqlite_url, port=port)
+    fork_server(db=sqlite_url, port=port)
     expect(page.get_by_role("button", name="Live")).to_be_visible()
     expect(page.get_by_text("The server does not answer.")).to_have_count(0)
     tab.check("net::ERR_")

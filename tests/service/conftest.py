@@ -10,9 +10,9 @@ import httpx
 import pytest
 
 from mecbo import _registry
-from mecbo_api._process import local_server
 from mecbo_api._service import Service
 from mecbo_api._store._open import open_database
+from support.server import fork_server, forked_server  # noqa: F401 (a fixture)
 
 PLUGIN = str(Path(__file__).parents[1] / "support" / "plugin")
 PLUGIN_ENV = {"PYTHONPATH": os.pathsep.join(filter(None, (PLUGIN, os.environ.get("PYTHONPATH"))))}
@@ -46,20 +46,20 @@ def unbroken(witness):
 
 
 @pytest.fixture
-def serve(start_server):
-    return lambda *arguments, env=None, **options: start_server(*arguments, env=PLUGIN_ENV | (env or {}), **options)
+def serve(fork_server):  # noqa: F811
+    return lambda *arguments, env=None, **options: fork_server(*arguments, env=PLUGIN_ENV | (env or {}), **options)
 
 
 @pytest.fixture
 def connect():
     with ExitStack() as stack:
-        client = partial(httpx.Client, timeout=120, trust_env=False)
+        client = partial(httpx.Client, timeout=120, trust_env=False, verify=False)  # no certificates to load
         yield lambda url, **options: stack.enter_context(client(base_url=url, **options))
 
 
 @pytest.fixture(scope="session")
 def witness_server():
-    with local_server(env=PLUGIN_ENV) as running:
+    with forked_server(env=PLUGIN_ENV) as running:
         yield running
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from mecbo_api._errors import CannotStart
 from mecbo_api._keys import create_key
-from mecbo_api._process import local_server
 from mecbo_api._store._open import open_database
 from support.calls import assert_problem, offloading
+from support.server import forked_server
 
 ADMIN = "an-admin-key-for-tests"
 
@@ -27,7 +27,7 @@ def locked(tmp_path_factory):
             "reader": create_key(database, "reader", read_only=True),
             "mine": create_key(database, "mine", deployments=["mine"]),
         }
-    with local_server("--log-level", "debug", db=db, env={"MECBO_API_KEY": ADMIN}) as server:
+    with forked_server("--log-level", "debug", db=db, env={"MECBO_API_KEY": ADMIN}) as server:
         yield server, keys
 
 

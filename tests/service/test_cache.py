@@ -33,7 +33,7 @@ def test_the_budget_counts_the_memory_that_is_really_held(unbroken, problem, con
         unbroken.suggest(id)
 
     use("warms-up-what-all-share")
-    before = unbroken._cache._used
+    before = unbroken.cache._used
     tracemalloc.start()
     try:
         use("d")
@@ -42,27 +42,27 @@ def test_the_budget_counts_the_memory_that_is_really_held(unbroken, problem, con
     finally:
         tracemalloc.stop()
     shared_tables = 150_000  # counted for each controller that uses them
-    assert 0.8 * held < unbroken._cache._used - before < 1.2 * held + shared_tables
+    assert 0.8 * held < unbroken.cache._used - before < 1.2 * held + shared_tables
 
 
 def test_a_rotation_that_just_overflows_the_cache_mostly_still_hits_it(open_service, sqlite_url):
     service, ids = open_service(sqlite_url), [f"d{n}" for n in range(40)]
     for id in ids:
         service.create(id, offloading(), "witness")
-    service._cache._budget = 0.9 * service._cache._used
+    service.cache._budget = 0.9 * service.cache._used
     service.create("one-more", offloading(), "witness")
     before = loads()
     for id in 5 * ids:
         service.get(id)
     assert 0 < loads() - before < 2 * len(ids)
-    assert service._cache._used <= service._cache._budget
+    assert service.cache._used <= service.cache._budget
 
 
 def test_a_deployment_that_keeps_being_dropped_replays_little(open_service, sqlite_url):
     service = open_service(sqlite_url)
     service.create("d", KINDS["convex"].examples["problem"])
     for _ in range(25):
-        service._cache.take("d")
+        service.cache.take("d")
         play_example(service, "d", "convex", 1)
     assert service.database.all(select(snapshots.c.position)) == [(20,)]
 

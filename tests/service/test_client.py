@@ -93,9 +93,9 @@ def test_bad_settings_are_refused_without_showing_secrets(arguments):
     assert "secret" not in str(refusal.value)
 
 
-def test_the_key_comes_from_the_environment_unless_given(start_server, monkeypatch):
+def test_the_key_comes_from_the_environment_unless_given(fork_server, monkeypatch):
     key = "a-long-enough-key-for-this-test"
-    url = start_server(env={"MECBO_API_KEY": key}).url
+    url = fork_server(env={"MECBO_API_KEY": key}).url
     monkeypatch.setenv("MECBO_API_KEY", key + "\n")
     monkeypatch.setenv("HTTP_PROXY", f"http://127.0.0.1:{free_port()}")
     with Client(url) as known, Client(url, "another") as stranger:

@@ -45,8 +45,8 @@ def costs(client, deployment_id):
     return [item["cost"] for item in client.history(deployment_id)["items"]]
 
 
-def test_a_run_outlives_a_killed_server(start_server, sqlite_url):
-    first = start_server(db=sqlite_url)
+def test_a_run_outlives_a_killed_server(fork_server, sqlite_url):
+    first = fork_server(db=sqlite_url)
     with Client(first.url, retries=1) as client, ControlLoop(client, "cell", deadline_s=PATIENT) as loop:
         client.create("cell", PROBLEM, "random")
         steps = [loop.suggest() for _ in range(4)]
@@ -61,7 +61,7 @@ def test_a_run_outlives_a_killed_server(start_server, sqlite_url):
         assert [loop.observe(steps[slot], cost=slot) for slot in (3, 2)] == ["queued"] * 2
         assert not loop.flush(BRIEF)
 
-        start_server(db=sqlite_url, port=urlsplit(first.url).port)
+        fork_server(db=sqlite_url, port=urlsplit(first.url).port)
         wait_until(lambda: not loop.queued)  # with no call to prompt it
         step = loop.suggest()
         assert (step.fallback, step.slot, loop.observe(step, cost=4)) == (False, 4, "stored")

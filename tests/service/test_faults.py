@@ -7,6 +7,8 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException
 
 import httpx
 import psycopg
@@ -18,6 +20,8 @@ from support.calls import assert_problem, cost_of, offloading, play, whole_histo
 from support.server import wait_until
 
 WAITS = 668
+# One whose slots are served in threads, and one whose slots are served on the event loop.
+CONTROLLERS = ("witness", "mab")
 
 
 def create(http, id="d", **options):
@@ -33,22 +37,27 @@ def is_listening(url):
     return True
 
 
-def test_repeated_kills_under_32_clients_lose_nothing(serve, db_url, open_service, connect, unbroken):
+def test_repeated_kills_under_32_clients_lose_nothing(serve, db_url, open_service, unbroken):
     """Half of the clients share four deployments. Each of the rest must see the decisions of an unbroken run."""
     ids = [f"own-{n}" for n in range(16)] + [f"shared-{n % 4}" for n in range(16)]
     store = open_service(db_url)
-    for id in set(ids):
-        store.create(id, offloading(), "witness")
+    for n, id in enumerate(ids):
+        store.create(id, offloading(), CONTROLLERS[n % 2])
     server, stop, acknowledged = serve(db=db_url), threading.Event(), [[] for _ in ids]
-    http = connect(server.url, limits=httpx.Limits(max_keepalive_connections=40))
 
     def insist(method, path, body=None):
+        """Not with httpx, whose 32 threads would use more of the machine than the server does."""
         deadline = time.monotonic() + 120
         while time.monotonic() < deadline:
-            try:
-                return http.request(method, server.url + path, json=body).raise_for_status().json()
-            except httpx.TransportError:
-                time.sleep(0.2)
+            with closing(HTTPConnection(server.url.removeprefix("http://"), timeout=120)) as connection:
+                try:
+                    connection.request(method, path, body and json.dumps(body))
+                    status, answer = (response := connection.getresponse()).status, response.read()
+                except (ConnectionError, HTTPException):
+                    time.sleep(0.1)
+                    continue
+            assert status == 200, answer
+            return json.loads(answer)
         raise TimeoutError
 
     def client(n):
@@ -83,30 +92,36 @@ def test_repeated_kills_under_32_clients_lose_nothing(serve, db_url, open_servic
         )
         assert [(item["slot"], item["decision"], item["cost"]) for item in whole_history(store, id)] == told
         assert [slot for slot, _, _ in told] == list(range(len(told)))
-    unbroken.create("own", offloading(), "witness")
-    expected = play(unbroken, "own", max(map(len, acknowledged[:16])))
-    for slots in acknowledged[:16]:
-        assert [decision for _, decision, _ in slots] == expected[: len(slots)]
+    for first, controller in enumerate(CONTROLLERS):
+        unbroken.create(controller, offloading(), controller)
+        expected = play(unbroken, controller, max(map(len, acknowledged[first:16:2])))
+        for slots in acknowledged[first:16:2]:
+            assert [decision for _, decision, _ in slots] == expected[: len(slots)]
 
 
 def assert_outage_leaves_no_trace(server, http, unbroken, begin, end):
-    create(http)
-    unbroken.create("d", offloading(), "witness")
     with Client(server.url, retries=0) as client:
-        assert play(client, "d", 3) == play(unbroken, "d", 3)
-        ours, theirs = client.suggest("d")["suggestion"], unbroken.suggest("d")["suggestion"]
+        left_open = {}
+        for id in CONTROLLERS:
+            for each in (client, unbroken):
+                each.create(id, offloading(), id)
+            assert play(client, id, 3) == play(unbroken, id, 3)
+            left_open[id] = client.suggest(id)["suggestion"], unbroken.suggest(id)["suggestion"]
         begin()
-        refused = http.post("/observe", json={"deployment": "d", "suggestion": ours, "cost": 99})
-        assert_problem(refused, 503, "store")
-        assert refused.headers["retry-after"]
-        assert_problem(http.post("/suggest", json={"deployment": "d"}), 503)
+        for id, (ours, _) in left_open.items():
+            refused = http.post("/observe", json={"deployment": id, "suggestion": ours, "cost": 99})
+            assert_problem(refused, 503, "store")
+            assert refused.headers["retry-after"]
+            assert_problem(http.post("/suggest", json={"deployment": id}), 503)
         assert_problem(http.post("/deployments", json={"id": "e", "problem": offloading()}), 503)
         assert http.get("/healthz").status_code == 200
         end()
         assert http.get("/readyz").status_code == 200
-        client.observe("d", ours, cost=1)
-        unbroken.observe("d", theirs, cost=1)
-        assert play(client, "d", 3) == play(unbroken, "d", 3)
+        for id, (ours, theirs) in left_open.items():
+            client.observe(id, ours, cost=1)
+            unbroken.observe(id, theirs, cost=1)
+            assert client.get(id)["learned"] == unbroken.get(id)["learned"]
+            assert play(client, id, 3) == play(unbroken, id, 3)
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit a running process's file size")
@@ -139,9 +154,10 @@ def test_a_database_that_is_down(serve, connect, unbroken, postgres, postgres_ur
             admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
 
         assert_outage_leaves_no_trace(server, http, unbroken, cut_off, let_in)
-        cut_off()
-        admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
-    assert http.post("/suggest", json={"deployment": "d"}).status_code == 200, "a restart between calls goes unnoticed"
+        for id in CONTROLLERS:  # a restart between calls goes unnoticed
+            cut_off()
+            admin.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+            assert http.post("/suggest", json={"deployment": id}).status_code == 200
 
 
 def begin_slow_call(threads, http, id, gate):

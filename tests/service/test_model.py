@@ -73,7 +73,7 @@ def test_the_service_follows_its_model(open_service, db_url, monkeypatch):
 
         @rule(on=replica)
         def lose_memory(self, on):
-            replicas[on]._cache.take(self.id)
+            replicas[on].cache.take(self.id)
 
         @rule(on=replica, rename=st.booleans())
         def export_delete_and_import(self, on, rename):

@@ -49,13 +49,13 @@ def test_a_proxy_may_repeat_a_call_under_an_idempotency_key(api, deployment_id):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads a process's libraries from /proc")
-def test_a_server_of_default_controllers_never_loads_torch(start_server, connect):
+def test_a_server_loads_scipy_before_calls_can_race_to_and_never_torch(start_server, connect):
     server = start_server()
+    libraries = Path(f"/proc/{server.process.pid}/maps")
+    assert all(part in libraries.read_text() for part in ("scipy/linalg", "scipy/sparse", "scipy/fft"))
     assert connect(server.url).get("/openapi.json").status_code == 200
     with Client(server.url) as client:
         for name, kind in KINDS.items():
             client.create(name, kind.examples["problem"])
             play_example(client, name, name, 3)
-    libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
-    assert "numpy" in libraries
-    assert "libtorch" not in libraries
+    assert "libtorch" not in libraries.read_text()

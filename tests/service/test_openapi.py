@@ -52,8 +52,8 @@ def test_the_examples_work_and_the_answers_fit_the_schema(document, api, kind):
     )
 
 
-def test_schemathesis_finds_nothing(start_server, connect, tmp_path):
-    server = start_server("--log-level", "error")
+def test_schemathesis_finds_nothing(fork_server, connect, tmp_path):
+    server = fork_server("--log-level", "error")
     http = connect(server.url)
     for name, kind in KINDS.items():
         http.post("/deployments", json={"id": f"my-{name}", "problem": kind.examples["problem"]}).raise_for_status()

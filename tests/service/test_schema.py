@@ -1,8 +1,6 @@
 """Opening a database: migrations, and refusals that leave it alone."""
 
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 
 import pytest
@@ -13,26 +11,17 @@ from alembic.script import ScriptDirectory
 from mecbo_api._errors import CannotStart
 from mecbo_api._store._open import MIGRATIONS, open_database
 from mecbo_api._store._tables import SCHEMA_VERSION, metadata
-from support.server import free_port
-
-OPEN_ON_CUE = """
-import sys, alembic.command, psycopg
-from mecbo_api._store._open import open_database
-print(flush=True)
-sys.stdin.read()
-open_database(sys.argv[1]).close()
-"""
+from support.server import forking, free_port, open_on_cue
 
 
 def test_processes_that_start_together_migrate_to_the_tables_in_the_code(db_url):
-    command = [sys.executable, "-c", OPEN_ON_CUE, db_url]
-    starters = [subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) for _ in range(3)]
+    cue = forking().Barrier(3)
+    starters = [forking().Process(target=open_on_cue, args=(db_url, cue)) for _ in range(3)]
     for each in starters:
-        each.stdout.readline()
+        each.start()
     for each in starters:
-        each.stdin.close()
-        each.stdout.close()
-    assert [each.wait(120) for each in starters] == [0, 0, 0]
+        each.join(120)
+    assert [each.exitcode for each in starters] == [0, 0, 0]
     assert ScriptDirectory(str(MIGRATIONS)).get_current_head() == SCHEMA_VERSION
     with closing(open_database(db_url)) as database, database.connect() as connection:
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []

@@ -203,7 +203,7 @@ def test_deployments_on_threads_decide_as_they_do_alone_even_with_no_room_in_the
     with ThreadPoolExecutor(3) as threads:
         together = list(threads.map(lambda id: play(service, id, 20), ids))
     assert together == [play(unbroken, id, 20) for id in ids]
-    assert len(service._cache._idle) == 1
+    assert len(service.cache._idle) == 1
 
 
 @pytest.mark.parametrize("fault", ["stale", "failing"])
@@ -237,7 +237,7 @@ def test_unanswered_suggestions_take_no_more_memory_and_can_still_be_observed(un
     first = unbroken.suggest("d")["suggestion"]
     for _ in range(300):
         unbroken.suggest("d")
-    assert unbroken._cache.run("d", lambda live: len(live.recent)) == 64
+    assert unbroken.cache.run("d", lambda live: len(live.recent)) == 64
     unbroken.observe("d", first, cost=1)
     assert unbroken.history("d", limit=1)["items"][0]["cost"] == 1
 

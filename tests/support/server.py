@@ -1,18 +1,30 @@
 """Real server processes and real databases for tests."""
 
+import functools
+import multiprocessing
 import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psycopg
 import pytest
 from sqlalchemy import make_url
+
+from mecbo._registry import KINDS
+from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, LocalServer
+
+_PRELOADED = [
+    *("mecbo_api._cli", "mecbo_api._server", "uvloop", "httptools"),
+    *(next(iter(kind.controllers.values())).partition(":")[0] for kind in KINDS.values()),
+    *("alembic.command", "psycopg", "sqlalchemy.dialects.postgresql.psycopg", "sqlalchemy.dialects.sqlite", "pytest"),
+]
 
 
 def free_port():
@@ -27,6 +39,74 @@ def wait_until(condition, seconds=60):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
         time.sleep(0.02)
     return value
+
+
+@functools.cache
+def forking():
+    """A `multiprocessing` context whose processes start with the server imported, which saves each about a second."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(_PRELOADED)
+    return context
+
+
+class _Forked:
+    """What tests use of `subprocess.Popen`."""
+
+    def __init__(self, process):
+        self._process, self.pid, self.kill, self.terminate = process, process.pid, process.kill, process.terminate
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
+        return self._process.exitcode
+
+
+@contextmanager
+def forked_server(*arguments, db=None, port=0, env=None):
+    """As `local_server`, in a process from `forking`."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("MECBO_")}
+    with tempfile.TemporaryDirectory(prefix="mecbo-") as folder:
+        log, db = Path(folder, "server.log"), db or f"sqlite:///{folder}/mecbo.db"
+        (ours, its), variables = forking().Pipe(), {**inherited, "MECBO_DB": db, TIED_TO_PARENT: "1", **(env or {})}
+        process = forking().Process(target=_serve, args=(["--port", str(port), *arguments], variables, its, log))
+        with ours, open(ours.fileno(), closefd=False) as output:
+            with its:
+                process.start()
+            try:
+                line = output.readline()
+                assert line.startswith(ANNOUNCEMENT), log.read_text()
+                yield LocalServer(line.removeprefix(ANNOUNCEMENT).strip(), db, _Forked(process), log)
+            finally:
+                process.terminate()
+                process.join(40)
+                process.kill()
+
+
+def _serve(arguments, variables, parent, log):
+    from mecbo_api._cli import main
+
+    errors = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for source, stream in ((parent.fileno(), sys.stdin), (parent.fileno(), sys.stdout), (errors, sys.stderr)):
+        os.dup2(source, stream.fileno())
+    os.environ.clear()
+    os.environ.update(variables)
+    sys.path[:0] = filter(None, variables.get("PYTHONPATH", "").split(os.pathsep))
+    sys.argv = ["mecbo", "serve", *arguments]
+    main()
+
+
+def open_on_cue(db, cue):
+    """For a process from `forking`, which cannot import a test module."""
+    from mecbo_api._store._open import open_database
+
+    cue.wait(120)
+    open_database(db).close()
+
+
+@pytest.fixture
+def fork_server():
+    """Starts servers that the test may kill. It takes what `forked_server` takes."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(forked_server(*arguments, **options))
 
 
 def unavailable(reason):

@@ -4,8 +4,8 @@ import math
 import random
 import threading
 import time
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import islice
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -22,8 +22,10 @@ from mecbo_api._store._database import Database
 
 T = TypeVar("T")
 _REFUSALS = (InvalidInput, NotFound, Conflict)
-# After it has seen another process's write, a process looks at the store before each call for this long.
+# After it has seen another process's write, a process looks at the store before each call for this long,
+# except on deployments to which it alone has made this many writes in a row.
 _WARY_S = 60.0
+_WRITES_ALONE = 32
 
 
 class Cache:
@@ -42,12 +44,10 @@ class Cache:
 
     def run(self, id: str, call: Callable[[Live], T], *, writes: bool = False, long: bool = False) -> T:
         """`writes` says that the call nearly always does, and `long` that it is too slow to risk losing a race."""
-        with self._guard:
-            turn = self._turns.setdefault(id, threading.Lock())
-        with turn:
+        with self._turn(id):
             live = self.take(id)
             try:
-                if live and writes and time.monotonic() > self._wary_until:
+                if live and writes and self._is_likely_current(live):
                     # A write checks the version by itself. Any other outcome may rest on memory that is behind.
                     version = live.row["version"]
                     with suppress(Stale, *_REFUSALS):
@@ -73,6 +73,27 @@ class Cache:
                 if live and not live.dirty:
                     self.put(id, live)
 
+    @contextmanager
+    def lend_quick(self, id: str) -> Iterator[Live | None]:
+        """The deployment, if a write to it can be worked out at once: with no wait, no load and no long fit."""
+        turn = self._turn(id)
+        if not turn.acquire(blocking=False):
+            yield None
+            return
+        live = self.take(id)
+        try:
+            yield live if live and live.is_quick and self._is_likely_current(live) else None
+        except BaseException as error:
+            if not isinstance(error, (Stale, *_REFUSALS)):
+                live = None
+            elif live and live.dirty:  # it learned in vain, and must be loaded again
+                self._wary_until = time.monotonic() + _WARY_S
+            raise
+        finally:
+            if live and not live.dirty:
+                self.put(id, live)
+            turn.release()
+
     def take(self, id: str) -> Live | None:
         with self._guard:
             live, size = self._idle.pop(id, (None, 0))
@@ -89,11 +110,18 @@ class Cache:
                 self._used -= self._idle.pop(dropped)[1]
             self._idle[id] = live, size
 
+    def _turn(self, id: str) -> threading.Lock:
+        with self._guard:
+            return self._turns.setdefault(id, threading.Lock())
+
+    def _is_likely_current(self, live: Live) -> bool:
+        return live.writes_alone >= _WRITES_ALONE or time.monotonic() > self._wary_until
+
     def _current(self, id: str, live: Live | None, has_claim: bool) -> Live:
         if not has_claim:
             head = wait_for_turn(self._database, id)
             if live and (head.number, head.version) != (live.row["number"], live.row["version"]):
-                self._wary_until = time.monotonic() + _WARY_S
+                self._wary_until, live.writes_alone = time.monotonic() + _WARY_S, 0
             elif live and not live.dirty:
                 return live
         found = self._database.first(_queries.DEPLOYMENT, id=id)

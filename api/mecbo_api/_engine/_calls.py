@@ -4,8 +4,6 @@ import math
 import re
 import secrets
 import time
-from collections.abc import Mapping
-from typing import Any
 
 from mecbo._controller import slot_rng
 from mecbo._errors import InvalidInput, MissingExtra, quote
@@ -14,10 +12,11 @@ from mecbo._records import Json, Observation
 from mecbo._validation import LAST_SLOT
 from mecbo_api import _metrics
 from mecbo_api._engine import _faults
-from mecbo_api._engine._live import Issued, Live
+from mecbo_api._engine._live import Draft, Inserts, Issued, Live
 from mecbo_api._engine._replay import stored_problem
 from mecbo_api._errors import Conflict, NotFound
 from mecbo_api._json import dump, load
+from mecbo_api._requests import SuggestCall
 from mecbo_api._store import _queries
 from mecbo_api._store._tables import fingerprints, problems, records, suggestions
 from mecbo_api._views import RECENT_COSTS, answer
@@ -26,20 +25,24 @@ FAILED = {"failed": True}
 _SUGGESTION_ID = re.compile(r"(0|[1-9][0-9]{0,15})-([0-9a-f]+)")
 
 
-def suggest(live: Live, raw_context: object, request_id: str | None, slot: int | None) -> Json:
-    row, controller = live.row, live.controller
-    if request_id is not None:
-        for earlier in live.database.tuples(_queries.BY_REQUEST, owner=row["number"], request_id=request_id):
-            return answer(row["id"], dict(zip(_queries.BY_REQUEST.selected_columns.keys(), earlier, strict=True)))
+def suggest(live: Live, call: SuggestCall) -> Json:
+    if call.request_id is not None:
+        for earlier in live.database.tuples(_queries.BY_REQUEST, owner=live.row["number"], request_id=call.request_id):
+            return answer(live.row["id"], dict(zip(_queries.BY_REQUEST.selected_columns.keys(), earlier, strict=True)))
+    return _commit(live, draft_suggestion(live, call))
+
+
+def draft_suggestion(live: Live, call: SuggestCall) -> Draft:
+    row, controller, slot = live.row, live.controller, call.slot
     slot = row["next_slot"] if slot is None else slot
     if slot > LAST_SLOT:
         raise InvalidInput("slot", f"the deployment has used its last slot, {LAST_SLOT}")
     if slot < row["next_slot"]:
         raise InvalidInput("slot", f"must be at least {row['next_slot']}, the next free slot, not {slot}")
-    context = controller.problem.read_context(raw_context)
+    context = controller.problem.read_context(call.context)
     controller.check_context(context)
-    new: Json = {"slot": slot, "nonce": secrets.token_hex(8), "request_id": request_id, "revision": row["revision"]}
-    new["context"] = dump(context)
+    new: Json = {"slot": slot, "nonce": secrets.token_hex(8), "request_id": call.request_id}
+    new |= {"revision": row["revision"], "context": dump(context)}
     try:
         proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
         new |= {part: None if value is None else dump(value) for part, value in proposal._asdict().items()}
@@ -50,43 +53,61 @@ def suggest(live: Live, raw_context: object, request_id: str | None, slot: int |
         raise _faults.report(row, "decide") from None
     new["at"] = time.time()
     changes = {"next_slot": slot + 1, "suggestions": row["suggestions"] + 1, "suggested_at": new["at"]}
-    live.commit(changes, {suggestions: [new]})
-    live.remember(issued)
-    _metrics.SUGGESTIONS.labels(row["kind"]).inc()
-    return answer(row["id"], new)
+
+    def finish() -> Json:
+        live.remember(issued)
+        _metrics.series(_metrics.SUGGESTIONS, row["kind"]).inc()
+        return answer(row["id"], new)
+
+    return Draft(changes, {suggestions: [new]}, finish)
 
 
 def observe(live: Live, suggestion_id: str, feedback: Json | None) -> Json:
     """No `feedback` closes the suggestion as failed."""
-    row = live.row
     issued, earlier = _find(live, suggestion_id)
-    slot = issued.suggestion.slot
-    receipt = {"deployment": row["id"], "suggestion": suggestion_id, "slot": slot}
     problem = live.controller.problem
-    if issued.revision != row["revision"]:
-        problem, _ = stored_problem(live.database, row, issued.revision)
-    observation = None if feedback is None else problem.read_feedback(feedback, issued.suggestion)
-    outcome = FAILED if observation is None else observation.feedback
-    if earlier is not None:
-        if outcome != load(earlier):
-            raise Conflict(f"suggestion: slot {slot} was already observed, with other feedback.")
-        return receipt
-    record = _record("failed" if observation is None else "observation", outcome, slot)
-    changes: Json = {"observed_at": record["at"]}
-    if observation is None:
-        changes["failed"] = row["failed"] + 1
+    if issued.revision != live.row["revision"]:
+        problem, _ = stored_problem(live.database, live.row, issued.revision)
+    if earlier is None:
+        return _commit(live, _draft_observation(live, problem, issued, feedback))
+    if (FAILED if feedback is None else problem.read_feedback(feedback, issued.suggestion).feedback) != load(earlier):
+        raise Conflict(f"suggestion: slot {issued.suggestion.slot} was already observed, with other feedback.")
+    return _receipt(live, issued)
+
+
+def draft_from_memory(live: Live, suggestion_id: str, feedback: Json | None) -> Draft | None:
+    """As `observe`, unless that would have to read the store."""
+    issued = _recent(live, suggestion_id)
+    if issued is None or issued.revision != live.row["revision"]:
+        return None
+    return _draft_observation(live, live.controller.problem, issued, feedback)
+
+
+def _draft_observation(live: Live, problem: Problem, issued: Issued, feedback: Json | None) -> Draft:
+    row, slot = live.row, issued.suggestion.slot
+    if feedback is None:
+        record, changes = _record("failed", FAILED, slot), {"failed": row["failed"] + 1}
     else:
+        observation = problem.read_feedback(feedback, issued.suggestion)
         live.controller.check_observation(observation)
-        record |= _learn(live, problem, observation)
-        changes["observations"] = row["observations"] + 1
+        record = _record("observation", observation.feedback, slot) | _learn(live, problem, observation)
+        changes = {"observations": row["observations"] + 1}
         if record["cost"] is not None:
             changes["recent_costs"] = dump([*load(row["recent_costs"]), record["cost"]][-RECENT_COSTS:])
-    _append(live, [record], changes, {})
-    if slot in live.recent:
-        live.recent[slot] = None
-    if observation is not None:
-        _metrics.OBSERVATIONS.labels(row["kind"]).inc()
-    return receipt
+
+    def finish() -> Json:
+        if slot in live.recent:
+            live.recent[slot] = None
+        if feedback is not None:
+            _metrics.series(_metrics.OBSERVATIONS, row["kind"]).inc()
+        return _receipt(live, issued)
+
+    return Draft(*_with_records(live, [record], changes | {"observed_at": record["at"]}, {}), finish)
+
+
+def _receipt(live: Live, issued: Issued) -> Json:
+    slot = issued.suggestion.slot
+    return {"deployment": live.row["id"], "suggestion": f"{slot}-{issued.nonce}", "slot": slot}
 
 
 def change_problem(live: Live, problem: Problem, definition: str) -> None:
@@ -102,7 +123,8 @@ def change_problem(live: Live, problem: Problem, definition: str) -> None:
         raise _faults.report(live.row, "take up the changed problem") from None
     live.definition, live.snapshot_soon = definition, True
     revision = {"revision": live.row["revision"] + 1}
-    _append(live, [_record("problem", revision)], revision, {problems: [revision | {"definition": definition}]})
+    beside = {problems: [revision | {"definition": definition}]}
+    live.commit(*_with_records(live, [_record("problem", revision)], revision, beside))
 
 
 def learn_log(live: Live, data: bytes) -> Json:
@@ -120,8 +142,8 @@ def learn_log(live: Live, data: bytes) -> Json:
             new.append(record | _learn(live, controller.problem, Observation(**load(record["body"]))))
         changes = {"observations": row["observations"] + len(new), "logged": row["logged"] + len(new)}
         seen = [{"fingerprint": each} for each in sorted({slot.fingerprint for slot in fresh})]
-        _append(live, new, changes, {fingerprints: seen})
-        _metrics.OBSERVATIONS.labels(row["kind"]).inc(len(new))
+        live.commit(*_with_records(live, new, changes, {fingerprints: seen}))
+        _metrics.series(_metrics.OBSERVATIONS, row["kind"]).inc(len(new))
     return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)}
 
 
@@ -133,14 +155,19 @@ def _not_yet_learned(live: Live, slots: list[LoggedSlot]) -> list[LoggedSlot]:
     return [slot for slot in slots if slot.fingerprint not in known]
 
 
+def _recent(live: Live, suggestion_id: str) -> Issued | None:
+    parts = _SUGGESTION_ID.fullmatch(suggestion_id)
+    issued = live.recent.get(int(parts[1])) if parts else None
+    return issued if parts and issued and issued.nonce == parts[2] else None
+
+
 def _find(live: Live, suggestion_id: str) -> tuple[Issued, str | None]:
     """The suggestion, and the feedback that it already has."""
-    if parts := _SUGGESTION_ID.fullmatch(suggestion_id):
-        slot, nonce = int(parts[1]), parts[2]
-        if (issued := live.recent.get(slot)) and issued.nonce == nonce:
-            return issued, None
-        if (stored := live.first(_queries.SLOT, slot=slot)) and stored.nonce == nonce:
-            return Issued.from_row(stored._mapping), stored.body
+    if issued := _recent(live, suggestion_id):
+        return issued, None
+    parts = _SUGGESTION_ID.fullmatch(suggestion_id)
+    if parts and (stored := live.first(_queries.SLOT, slot=int(parts[1]))) and stored.nonce == parts[2]:
+        return Issued.from_row(stored._mapping), stored.body
     dropped = ", or retention has dropped it" if live.row["cut"] or live.retain else ""
     raise NotFound(f"suggestion: deployment {quote(live.row['id'])} never gave out {quote(suggestion_id)}{dropped}.")
 
@@ -164,8 +191,13 @@ def _learn(live: Live, problem: Problem, observation: Observation) -> Json:
     return {"cost": cost, "gauges": _faults.gauges(live.row, live.controller)}
 
 
-def _append(live: Live, new: list[Json], changes: Json, beside: Mapping[Any, list[Json]]) -> None:
+def _with_records(live: Live, new: list[Json], changes: Json, beside: Inserts) -> tuple[Json, Inserts]:
     last = live.row["records"]
     numbered = [{"position": last + step, **record} for step, record in enumerate(new, 1)]
     changes = changes | {"records": last + len(new), "alerts": _faults.alerts(live.row, live.controller)}
-    live.commit(changes, {records: numbered, **beside})
+    return changes, {records: numbered, **beside}
+
+
+def _commit(live: Live, draft: Draft) -> Json:
+    live.commit(draft.changes, draft.inserts)
+    return draft.finish()

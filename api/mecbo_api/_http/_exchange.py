@@ -1,11 +1,12 @@
 """What routes share: reading a call within its limits, checking its key, and answering."""
 
 import re
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fastapi import Request, Response
 from pydantic_core import to_json
+from starlette.requests import ClientDisconnect
 
 from mecbo._errors import InvalidInput, quote
 from mecbo._records import Json
@@ -26,8 +27,9 @@ def service(request: Request) -> Service:
 
 def permit(request: Request, deployment: str | None) -> None:
     """Refuses a key that does not cover the deployment, or the whole server if none is named."""
-    request.state.deployment = deployment and deployment[:128]
-    request.state.grant.require(deployment)
+    state = request.scope["state"]
+    state["deployment"] = deployment and deployment[:128]
+    state["grant"].require(deployment)
 
 
 async def in_turn(request: Request, deployment: str, work: Callable[..., T], *arguments: Any) -> T:
@@ -41,21 +43,33 @@ async def in_thread(request: Request, work: Callable[..., T], *arguments: Any) -
     return await request.app.state.runner.in_thread(work, *arguments)
 
 
-async def chunks(request: Request, limit_mb: int) -> AsyncIterator[bytes]:
+def header(request: Request, name: bytes) -> bytes | None:
+    """`name` is in lower case."""
+    for key, value in request.scope["headers"]:
+        if key == name:
+            return value
+    return None
+
+
+async def read_body(request: Request, limit_mb: int, write: Callable[[bytes], object]) -> None:
+    """Hands over the body piece by piece, as it comes."""
     limit, size = limit_mb * 2**20, 0
-    if int(request.headers.get("content-length", 0)) <= limit:
-        async for chunk in request.stream():
-            size += len(chunk)
-            if size > limit:
+    if int(header(request, b"content-length") or 0) <= limit:
+        while (message := await request.receive())["type"] == "http.request":
+            if (size := size + len(piece := message.get("body", b""))) > limit:
                 break
-            yield chunk
+            write(piece)
+            if not message.get("more_body"):
+                return
         else:
-            return
+            raise ClientDisconnect
     raise TooLarge(f"body: must be at most {limit_mb} MiB.")
 
 
 async def body(request: Request, limit_mb: int) -> bytes:
-    return b"".join([chunk async for chunk in chunks(request, limit_mb)])
+    pieces: list[bytes] = []
+    await read_body(request, limit_mb, pieces.append)
+    return b"".join(pieces)
 
 
 async def json_body(request: Request) -> Json:

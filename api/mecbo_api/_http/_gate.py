@@ -1,15 +1,12 @@
 """What every call passes through: its request id, its key, its errors, its metrics and its log line."""
 
+import asyncio
 import logging
+import random
 import re
-import secrets
 import time
-from collections.abc import Iterable
-from functools import cache
 
 from fastapi import Request
-from fastapi.routing import APIRoute
-from prometheus_client import Counter, Histogram
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mecbo_api import _logs, _metrics
@@ -19,13 +16,11 @@ from mecbo_api._http._problems import METHODS, problem_response
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
 # Polled so often that their successes would drown the log.
 _POLLED = ("/healthz", "/readyz", "/metrics", "/_dashboard/", "/assets/")
+_chance = random.Random()
 
 
 class Gate:
-    """It calls the `direct` routes itself: FastAPI's layers add nothing to them but time."""
-
-    def __init__(self, app: ASGIApp, access: Access, direct: Iterable[APIRoute]) -> None:
-        self._direct = {(method, route.path): route for route in direct for method in route.methods or ()}
+    def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app
         self._access = access
 
@@ -36,7 +31,7 @@ class Gate:
         started, status = time.perf_counter(), 0
         headers = dict(scope["headers"])
         given = headers.get(b"x-request-id", b"")
-        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        request_id = given.decode() if _REQUEST_ID.fullmatch(given) else f"{_chance.getrandbits(64):016x}"
         _logs.request_id.set(request_id)
 
         async def send_marked(message: Message) -> None:
@@ -50,30 +45,21 @@ class Gate:
         state = scope.setdefault("state", {})
         try:
             state["grant"] = await self._access.grant(scope["method"], scope["path"], headers)
-            answer = self._app
-            if route := self._direct.get((scope["method"], scope["path"])):
-                scope["route"] = route
-                answer = await route.endpoint(Request(scope, receive))
-            await answer(scope, receive, send_marked)
+            await self._app(scope, receive, send_marked)
         except Exception as error:
             if status:
                 raise
             await problem_response(Request(scope), error)(scope, receive, send_marked)
         finally:
-            _account(scope, status, time.perf_counter() - started)
-
-
-@cache
-def _series(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
-    return _metrics.REQUESTS.labels(method, route, status), _metrics.REQUEST_SECONDS.labels(method, route)
+            # Once the answer is on its way, so that the caller does not wait for this.
+            asyncio.get_running_loop().call_soon(_account, scope, status, time.perf_counter() - started)
 
 
 def _account(scope: Scope, status: int, seconds: float) -> None:
     method = scope["method"] if scope["method"] in METHODS else "other"
     route = getattr(scope.get("route"), "path", "other")
-    count, times = _series(method, route, status)
-    count.inc()
-    times.observe(seconds)
+    _metrics.series(_metrics.REQUESTS, method, route, status).inc()
+    _metrics.series(_metrics.REQUEST_SECONDS, method, route).observe(seconds)
     routine = status in (200, 304) and scope["path"].startswith(_POLLED)
     level = logging.WARNING if status >= 500 else logging.DEBUG if routine else logging.INFO
     state = scope["state"]

@@ -12,6 +12,7 @@ from mecbo_api import _metrics
 from mecbo_api._http._exchange import (
     MAX_LOG_MB,
     body,
+    header,
     in_thread,
     in_turn,
     json_body,
@@ -21,7 +22,7 @@ from mecbo_api._http._exchange import (
     reply,
     service,
 )
-from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
+from mecbo_api._requests import CreateCall, SuggestCall, read_observe_call
 
 router = APIRouter()
 
@@ -33,17 +34,18 @@ _LARGE_LOGS = "/logs"
 async def suggest(request: Request) -> Response:
     fields = await json_body(request)
     # Lets a proxy send a call to a second replica without using a second slot.
-    if fields.get("request_id") is None and (key := request.headers.get("idempotency-key")):
-        fields["request_id"] = parse(Name, key, "Idempotency-Key")
+    if fields.get("request_id") is None and (key := header(request, b"idempotency-key")):
+        fields["request_id"] = parse(Name, key.decode("latin-1"), "Idempotency-Key")
     call = parse(SuggestCall, fields)
-    return reply(await in_turn(request, call.deployment, service(request).decide, call))
+    permit(request, call.deployment)
+    return reply(await request.app.state.lane.suggest(call))
 
 
 @router.post("/observe")
 async def observe(request: Request) -> Response:
-    feedback = await json_body(request)
-    call = parse(ObserveCall, {name: feedback.pop(name) for name in ObserveCall.model_fields if name in feedback})
-    return reply(await in_turn(request, call.deployment, service(request).learn, call, feedback))
+    call, feedback = read_observe_call(await json_body(request))
+    permit(request, call.deployment)
+    return reply(await request.app.state.lane.observe(call, feedback))
 
 
 EVERY_SLOT = [route for route in router.routes if isinstance(route, APIRoute) and route.endpoint in (suggest, observe)]

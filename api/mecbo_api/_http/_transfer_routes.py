@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
 from mecbo_api._errors import Unavailable
-from mecbo_api._http._exchange import chunks, located, permit, query, reply, service
+from mecbo_api._http._exchange import located, permit, query, read_body, reply, service
 from mecbo_api._transfer._format import MEDIA_TYPE
 
 router = APIRouter()
@@ -34,8 +34,7 @@ async def import_deployment(request: Request) -> Response:
     id = query(request, id=str)["id"]
     permit(request, id)
     with _temporary_file() as file:
-        async for chunk in chunks(request, request.app.state.settings.max_import_mb):
-            file.write(chunk)
+        await read_body(request, request.app.state.settings.max_import_mb, file.write)
         imported = await request.app.state.runner.in_turn(_IMPORTS, service(request).import_, file, id)
     return located(reply(imported, 201), imported["id"])
 

@@ -26,15 +26,15 @@ from sqlalchemy import (
 
 from mecbo._errors import import_extra
 from mecbo_api import _metrics
-from mecbo_api._errors import CannotStart, Unavailable
+from mecbo_api._errors import CannotStart, StoreAway, Unavailable
 from mecbo_api._store import _direct
+from mecbo_api._store._appends import Append, write_to_postgres, write_to_sqlite
 
 T = TypeVar("T")
 log = logging.getLogger("mecbo_api.store")
 
 CONNECTIONS = 10
 WAIT_S = 15
-_AWAY = "The store cannot be reached or written just now. Send the same call again."
 
 # A database that vanishes without a word must give an error within seconds, not hold calls for minutes.
 _POSTGRES_TIMEOUTS = {"connect_timeout": 5, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
@@ -49,7 +49,7 @@ class Database:
         self._last_write_failed = False
         # SQLite has one writer, and makes the others poll. Threads queue here instead.
         self._writer = threading.Lock() if self.is_sqlite else nullcontext()
-        self._waiting: deque[_direct.Append] = deque()
+        self._waiting: deque[Sequence[Append]] = deque()
 
     @classmethod
     def at(cls, address: str) -> "Database":
@@ -99,32 +99,23 @@ class Database:
         with _outages():
             return _again_if_cut_off(lambda: _direct.fetch(self.engine, query, values))
 
-    def append(self, append: _direct.Append) -> bool:
-        """Whether it was written. If so it is on disk."""
-        if self.is_sqlite:
-            self._append_with_others(append)
-            return bool(append.written)
-        tries = 0
-
-        def attempt() -> None:
-            nonlocal tries
-            tries += 1
-            _direct.append_to_postgres(self.engine, append)
-
-        with self._noting_failure(), _outages():
-            _again_if_cut_off(attempt)
-        if not append.written and tries > 1:  # the version may have been moved by the first try
-            raise Unavailable(_AWAY)
-        return bool(append.written)
-
-    def _append_with_others(self, append: _direct.Append) -> None:
-        """Whoever gets to write takes along all who are waiting. If that fails, each tries again in its own turn."""
-        self._waiting.append(append)
+    def append(self, *appends: Append, through: _direct.Driver | None = None) -> None:
+        """Each is of another deployment. Those that are then `written` are on disk."""
+        driver = through or _direct.Driver(self.engine)
+        if not self.is_sqlite:
+            with self._writing():
+                _again_if_cut_off(lambda: write_to_postgres(driver, appends))
+            return
+        # Whoever gets to write takes along all who are waiting. If that fails, each tries again in its own turn.
+        self._waiting.append(appends)
         with self._writer:
-            if append.written is None:
-                waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
-                with self._noting_failure(), _outages():
-                    _direct.append_to_sqlite(self.engine, waiting if append in waiting else [append, *waiting])
+            if appends[0].written is None:
+                together = [*appends]
+                while self._waiting:
+                    if (group := self._waiting.popleft()) is not appends:
+                        together += group
+                with self._writing():
+                    write_to_sqlite(driver, together)
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -136,13 +127,14 @@ class Database:
     def write(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
         begin = "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN"
-        with self._writer, self._noting_failure(), self._transaction(begin) as connection:
+        with self._writer, self._writing(), self._transaction(begin) as connection:
             yield connection
 
     @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
+    def _writing(self) -> Iterator[None]:
         try:
-            yield
+            with _outages():
+                yield
         except Unavailable:
             self._last_write_failed = True
             raise
@@ -190,7 +182,7 @@ def _outages() -> Iterator[None]:
     except (exc.DBAPIError, exc.TimeoutError) as error:
         _metrics.STORE_ERRORS.inc()
         log.error("The database failed: %s", cause(error))
-        raise Unavailable(_AWAY) from error
+        raise StoreAway from error
 
 
 def _again_if_cut_off(work: Callable[[], T]) -> T:
