@@ -93,8 +93,12 @@ def test_draws_follow_the_probabilities():
 def test_an_arm_that_won_for_100_000_slots_is_left_when_it_turns_bad():
     exp3, rng = agents(arms=2), np.random.default_rng(0)
     winner, certain = np.array([0]), np.array([1.0])
-    for _ in range(100_000):
+    for _ in range(2_000):
         exp3.update(winner, certain, -LOSS_CAP)
+    # The weights have stopped moving, so further wins would only be counted.
+    settled, exp3.rounds[0] = exp3.log_weights.copy(), 99_999
+    exp3.update(winner, certain, -LOSS_CAP)
+    np.testing.assert_allclose(exp3.log_weights, settled, rtol=1e-12)
     assert exp3.probabilities()[0, 0] > 0.95
     recent = 1 + 0.03 * rng.normal(size=40)
     for _ in range(400):

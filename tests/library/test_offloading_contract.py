@@ -30,7 +30,7 @@ from support.toy_cell import (
 CELL = problem()
 CONTROLLERS = list(KINDS["offloading"].controllers)
 # The contract holds at any effort, so controllers that have these options spend less of it here.
-THRIFT = {"window": 30, "fit_starts": 1, "search_starts": 1, "iterations": 3}
+THRIFT = {"window": 30, "fit_starts": 1, "search_starts": 1, "iterations": 1}
 LAST_SLOT = 2**53 - 1
 # Drawing at random puts a third of the tasks on the best target.
 LEARNED = 0.55

@@ -1,6 +1,7 @@
 """What every saddle-point learner in the registry must do, whatever its method."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -115,10 +116,14 @@ class Boxed:
         return None, {"agents": agents} | ({"applied": {"a1": {"x": vector()}}} if overridden else {})
 
 
+@cache
+def make_case(kind, controller):
+    return Routed(controller) if kind == "routing" else Boxed(kind, controller)
+
+
 @pytest.fixture(params=[(kind.name, name) for kind in SADDLE_KINDS for name in kind.controllers], ids="/".join)
 def case(request):
-    kind, controller = request.param
-    return Routed(controller) if kind == "routing" else Boxed(kind, controller)
+    return make_case(*request.param)
 
 
 def start(case):
@@ -133,6 +138,11 @@ def play(case, learner, slots, problem=None, factors=None, always=1.0):
         path.append(case.numbers(problem, answer.decision))
         learner.observe(answer, **case.feedback(problem, answer, factor))
     return np.array(path)
+
+
+@cache
+def usual_path(case):
+    return play(case, start(case), 120)
 
 
 def ask(case, learner, count):
@@ -201,19 +211,18 @@ def test_a_saved_state_is_not_changed_by_later_slots(case):
 
 @pytest.mark.parametrize("factor", [1e9, 1e-12])
 def test_the_unit_of_money_changes_nothing(case, factor):
-    assert play(case, start(case), 40, always=factor) == pytest.approx(play(case, start(case), 40), abs=1e-4)
+    assert play(case, start(case), 40, always=factor) == pytest.approx(usual_path(case)[:40], abs=1e-4)
 
 
 @pytest.mark.parametrize("factor", [0.0, 1e6])
 def test_a_strange_first_cost_is_forgotten(case, factor):
-    usual = play(case, start(case), 120)
     path = play(case, start(case), 120, factors={0: factor})
-    assert path[-24:].mean(axis=0) == pytest.approx(usual[-24:].mean(axis=0), abs=0.1)
+    assert path[-24:].mean(axis=0) == pytest.approx(usual_path(case)[-24:].mean(axis=0), abs=0.1)
 
 
 def test_one_wild_cost_is_forgotten_within_twenty_slots(case):
-    usual, path = (play(case, start(case), 112, factors=factors) for factors in ({}, {80: 1e6}))
-    assert path[100:].mean(axis=0) == pytest.approx(usual[100:].mean(axis=0), abs=0.05)
+    path = play(case, start(case), 112, factors={80: 1e6})
+    assert path[100:].mean(axis=0) == pytest.approx(usual_path(case)[100:112].mean(axis=0), abs=0.05)
 
 
 def test_feedback_in_reverse_adds_up_to_the_same_backlog(case):
