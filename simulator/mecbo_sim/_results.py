@@ -1,6 +1,6 @@
 """What a race comes to: its table, its verdict, its CSV file and its page of charts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,16 @@ from mecbo_sim._world import Metric, Scenario
 SEEDS_FOR_BANDS = 5
 
 
+def series(runs: Sequence[Run], key: str = "cost") -> Floats:
+    """A figure as (seeds, slots)."""
+    return np.array([run.figures[key] for run in runs])
+
+
+def excess(runs: Sequence[Run], references: Sequence[Run], *, late: bool = False) -> Floats:
+    """Percent over the reference's run, for each seed."""
+    return np.array([run.excess(reference, late=late) for run, reference in zip(runs, references, strict=True)])
+
+
 class Results:
     """Runs of equal length, with every contender, the reference and the optimum on the same seeds in one order."""
 
@@ -33,16 +43,15 @@ class Results:
         for run in runs:
             self.runs.setdefault(run.name, []).append(run)
         self.seeds, self.slots = self.series(scenario.reference, "cost").shape
-        self._references = {scenario.reference, scenario.optimum, *scenario.extra_references}
+        references = {scenario.reference, scenario.optimum, *scenario.extra_references}
+        self.rivals = [name for name in self.runs if name not in references]
+        """All but the references, which know too much to take part."""
 
     def series(self, name: str, key: str) -> Floats:
-        """A figure as (seeds, slots)."""
-        return np.array([run.figures[key] for run in self.runs[name]])
+        return series(self.runs[name], key)
 
     def excess(self, name: str, *, late: bool = False) -> Floats:
-        """Percent over the reference, for each seed."""
-        pairs = zip(self.runs[name], self.runs[self.scenario.reference], strict=True)
-        return np.array([run.excess(reference, late=late) for run, reference in pairs])
+        return excess(self.runs[name], self.runs[self.scenario.reference], late=late)
 
     def regret(self, name: str) -> Floats:
         """Each slot's cost above the optimum's, as (seeds, slots)."""
@@ -72,8 +81,8 @@ class Results:
         return Table([*headings, "Regret", "Time (ms)"], rows, caption)
 
     def verdict(self) -> str:
-        """Who paid least, and by how much. The references know too much to take part."""
-        costs = {name: self.series(name, "cost").mean(axis=1) for name in self.runs if name not in self._references}
+        """Who paid least, and by how much."""
+        costs = {name: self.series(name, "cost").mean(axis=1) for name in self.rivals}
         if len(costs) < 2:
             return ""
         winner, *others = sorted(costs, key=lambda name: costs[name].mean())
@@ -118,8 +127,7 @@ class Results:
             title = f"{metric.label}, mean of the last {window} slots" if smooth else metric.label
             page.chart(title, line_chart(self._lines(curves), "Slot", metric.heading))
             if metric.key == "cost":
-                rivals = (name for name in self.runs if name not in self._references)
-                regrets = {name: _moving_mean(self.regret(name), self.slots) for name in rivals}
+                regrets = {name: _moving_mean(self.regret(name), self.slots) for name in self.rivals}
                 if regrets:
                     chart = line_chart(self._lines(regrets), "Slot", "Regret (cost per slot)")
                     page.chart("Average regret so far", chart)
@@ -141,14 +149,14 @@ class Results:
 
     def _lines(self, curves: dict[str, Floats]) -> list[Line]:
         slots = np.arange(self.slots)
-        lines = [Line(name, slots, *estimate(curve), name in self._references) for name, curve in curves.items()]
+        lines = [Line(name, slots, *estimate(curve), name not in self.rivals) for name, curve in curves.items()]
         return lines if self.seeds >= SEEDS_FOR_BANDS else [line._replace(margin=None) for line in lines]
 
 
-def _moving_mean(series: Floats, window: int) -> Floats:
+def _moving_mean(values: Floats, window: int) -> Floats:
     """The mean of up to `window` latest slots, passing over those with no value."""
-    known = np.isfinite(series)
-    sums = np.cumsum([np.where(known, series, 0), known], axis=-1)
+    known = np.isfinite(values)
+    sums = np.cumsum([np.where(known, values, 0), known], axis=-1)
     sums[..., window:] = sums[..., window:] - sums[..., :-window]
     with np.errstate(invalid="ignore"):
         return sums[0] / sums[1]

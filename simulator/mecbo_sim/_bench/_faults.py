@@ -10,6 +10,7 @@ from mecbo_sim._claims import Measured, mean, ratio, saving
 from mecbo_sim._contenders import Contender, Controller
 from mecbo_sim._loop import Run
 from mecbo_sim._report import Table, format_estimate
+from mecbo_sim._results import excess, series
 from mecbo_sim._scenarios import load_scenario
 from mecbo_sim._study import Study
 
@@ -24,13 +25,13 @@ class _Played(NamedTuple):
     rule: list[Run]
 
     def series(self, key: str = "cost") -> Floats:
-        return np.array([run.figures[key] for run in self.runs])
+        return series(self.runs, key)
 
     def of_rule(self, key: str = "cost") -> Floats:
-        return np.array([run.figures[key] for run in self.rule])
+        return series(self.rule, key)
 
     def late_excess(self) -> Floats:
-        return np.array([run.excess(rule, late=True) for run, rule in zip(self.runs, self.rule, strict=True)])
+        return excess(self.runs, self.rule, late=True)
 
 
 def run(study: Study) -> None:

@@ -9,9 +9,8 @@ from mecbo._records import Floats
 from mecbo._registry import read_controller
 from mecbo_sim._bench._peers import PEERS, peer
 from mecbo_sim._claims import saving
-from mecbo_sim._cli._field import name_contenders
-from mecbo_sim._cli._parsing import load_with_flags, read_controller_spec
 from mecbo_sim._contenders import Contender, Controller, Rule
+from mecbo_sim._notation import load_with_flags, name_contenders, read_controller_spec
 from mecbo_sim._report import Table, format_estimate, format_number
 from mecbo_sim._results import Results
 from mecbo_sim._scenarios import read_toml, shipped_scenarios
@@ -28,6 +27,7 @@ QUICK_SCENARIOS = ["paper-fig4", "battery", "outage", "deadlines", "melbourne"]
 WRONG_PRIOR = {"unlike-devices", "misleading-sizes"}
 REAL_DATA = {"urban": ("sites", "users"), "traces": ("traces",)}
 GROUPS = ["Shipped scenarios", "Other cost laws", "Held out from all tuning", "Real data", "Your scenarios"]
+SHIPPED, OTHER_LAWS, HELD_OUT, REAL, YOURS = GROUPS
 
 
 def run(study: Study) -> None:
@@ -111,14 +111,16 @@ def _refusal(scenario: Scenario, contender: Contender) -> str | None:
 def _group(source: str, scenario: Scenario) -> str:
     settings = scenario.model_dump(include={"data", "laws"})
     if any(settings["data"].values()):
-        return GROUPS[3]
+        return REAL
     if source not in shipped_scenarios():
-        return GROUPS[4]
-    return GROUPS[2 if scenario.held_out else 1 if settings["laws"] or source in WRONG_PRIOR else 0]
+        return YOURS
+    if scenario.held_out:
+        return HELD_OUT
+    return OTHER_LAWS if settings["laws"] or source in WRONG_PRIOR else SHIPPED
 
 
 def _report(study: Study, title: str, races: dict[str, Results]) -> None:
-    names = list(dict.fromkeys(name for results in races.values() for name in _rivals(results)))
+    names = list(dict.fromkeys(name for results in races.values() for name in results.rivals))
     seeds = next(iter(races.values())).seeds
     for group in GROUPS:
         members = {source: each for source, each in races.items() if _group(source, each.scenario) == group}
@@ -128,7 +130,7 @@ def _report(study: Study, title: str, races: dict[str, Results]) -> None:
         rows = [
             [
                 source,
-                min(_rivals(each), key=lambda name: each.excess(name).mean()),
+                min(each.rivals, key=lambda name: each.excess(name).mean()),
                 *(format_estimate(each.excess(name), 1) if name in each.runs else "-" for name in names),
             ]
             for source, each in members.items()
@@ -160,18 +162,13 @@ def _compare(study: Study, where: str, results: Results) -> None:
         study.target(where, statement, saving(costs[default], costs[best]), "%", at_least=0)
 
 
-def _rivals(results: Results) -> list[str]:
-    """The references know too much to take part."""
-    return [name for name in results.runs if name not in (results.scenario.reference, results.scenario.optimum)]
-
-
 def _ms(results: Results, name: str) -> Floats:
     return 1e3 * results.series(name, "seconds").mean(axis=1)
 
 
 def _by_seed(source: str, results: Results) -> list[list[object]]:
     rows = []
-    for name in _rivals(results):
+    for name in results.rivals:
         figures = np.column_stack([results.excess(name), results.excess(name, late=True), _ms(results, name)])
         rows += [[source, name, run.seed, *row] for run, row in zip(results.runs[name], figures.tolist(), strict=True)]
     return rows

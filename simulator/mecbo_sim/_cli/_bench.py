@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from mecbo_sim._bench import SECTIONS
 from mecbo_sim._cli import _studies as shared
-from mecbo_sim._cli._parsing import RESULTS
+from mecbo_sim._cli._out import RESULTS
 
 RACE = "The race"
 

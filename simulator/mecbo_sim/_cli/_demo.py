@@ -10,7 +10,7 @@ from mecbo._errors import require_extra
 from mecbo._registry import read_controller
 from mecbo_api import Client
 from mecbo_api._process import local_server
-from mecbo_sim._cli._parsing import RESULTS, check_writable
+from mecbo_sim._cli._out import RESULTS, check_writable
 from mecbo_sim._contenders import Controller
 from mecbo_sim._race import Race
 from mecbo_sim._scenarios import load_scenario

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from mecbo_sim._cli import _studies as shared
-from mecbo_sim._cli._parsing import RESULTS
+from mecbo_sim._cli._out import RESULTS
 from mecbo_sim._reproduce import PAPERS
 
 BO = "time-varying-bo"

@@ -9,8 +9,9 @@ import typer
 
 from mecbo._errors import InvalidInput
 from mecbo_api import Client
-from mecbo_sim._cli._parsing import RESULTS, check_writable, load_with_flags, read_budget, read_change
+from mecbo_sim._cli._out import RESULTS, check_writable
 from mecbo_sim._contenders import Controller
+from mecbo_sim._notation import load_with_flags, name_contenders, read_budget, read_change
 from mecbo_sim._race import Race
 
 SERVER, DATA, FAULTS, TOLD, LIMITS = "Server", "Real data", "Faults", "What the controller is told", "Constraints"
@@ -64,7 +65,7 @@ def run(
 ) -> None:
     """Play a scenario, and compare controllers with its fixed rule and its optimum on the same channels."""
     from mecbo_sim._cli._console import go_on, present, progress, say
-    from mecbo_sim._cli._field import build_field, name_contenders
+    from mecbo_sim._cli._field import build_field
     from mecbo_sim._report import slug
     from mecbo_sim._results import Results
 

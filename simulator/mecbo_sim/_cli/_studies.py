@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from mecbo._errors import InvalidInput, quote
-from mecbo_sim._cli._parsing import check_writable
+from mecbo_sim._cli._out import check_writable
 
 if TYPE_CHECKING:
     from mecbo_sim._report import Table

@@ -1,6 +1,6 @@
 """The figures that the three papers on flow networks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mecbo._records import Floats
 from mecbo_sim._claims import Measured, ratio, saving
 from mecbo_sim._contenders import Contender
 from mecbo_sim._report import Line, Table, estimate, format_estimate
+from mecbo_sim._results import series
 from mecbo_sim._study import Study
 from mecbo_sim._world import Scenario
 
@@ -17,13 +18,13 @@ Field = dict[str, Contender | str]
 class Flows:
     """Contenders on one scenario and the same seeds. Series are (seeds, slots), and summaries have a value a seed."""
 
-    def __init__(self, study: Study, scenario: Scenario, field: Field, seeds: range) -> None:
+    def __init__(self, study: Study, scenario: Scenario, field: Field, seeds: Sequence[int]) -> None:
         self.study, self.scenario = study, scenario
         self._runs = study.sweep.play({name: (scenario, each) for name, each in field.items()}, seeds, scenario.name)
         self._seeds = len(seeds)
 
     def series(self, name: str, key: str) -> Floats:
-        return np.array([run.figures[key] for run in self._runs[name]])
+        return series(self._runs[name], key)
 
     def mean(self, name: str, key: str = "cost", *, late: bool = False) -> Floats:
         return self.series(name, key)[:, self.scenario.slots // 2 if late else 0 :].mean(axis=1)

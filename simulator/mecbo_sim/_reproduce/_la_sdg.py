@@ -80,7 +80,7 @@ def _dual_steps(study: Study, scenario: Scenario, seeds: range) -> None:
 def _least_bias(study: Study, scenario: Scenario, step: float, seed: int) -> float:
     """The paper tunes θ for each μ. A smaller one shortens the queue, and raises the cost once queues run dry."""
     biases = BIAS / 16, BIAS / 4, BIAS
-    flows = Flows(study, scenario, {str(bias): _field(step, bias)["la-sdg"] for bias in biases}, range(seed, seed + 1))
+    flows = Flows(study, scenario, {str(bias): _field(step, bias)["la-sdg"] for bias in biases}, [seed])
     costs = {bias: flows.mean(str(bias), late=True)[0] for bias in biases}
     return next(bias for bias in biases if costs[bias] <= (1 + ALLOWANCE) * costs[BIAS])
 
@@ -88,13 +88,11 @@ def _least_bias(study: Study, scenario: Scenario, step: float, seed: int) -> flo
 def _tuned(study: Study, scenario: Scenario, seeds: range) -> None:
     """The paper compares at one μ, which suits LA-SDG. Here each learner finds its own shortest queue at one cost."""
     effort, usual = Effort.of(study, seeds), _field(DUAL_STEPS[0])["sdg"]
-    most = (1 + ALLOWANCE) * Flows(study, scenario, {"sdg": usual}, range(effort.seed, effort.seed + 1)).mean(
-        "sdg", late=True
-    )
+    [usual_cost] = Flows(study, scenario, {"sdg": usual}, [effort.seed]).mean("sdg", late=True)
 
     def shortest_within_cost(run: Run) -> tuple[float, float]:
         cost, backlog = (run.figures[key][scenario.slots // 2 :].mean() for key in ("cost", "backlog"))
-        return max(cost - most[0], 0), backlog
+        return max(cost - (1 + ALLOWANCE) * usual_cost, 0), backlog
 
     tuned = tune(study, scenario, BOXES, effort, shortest_within_cost)
     aim = f"the shortest steady queue within {100 * ALLOWANCE:g} % of the cost of SDG at μ = {DUAL_STEPS[0]}"

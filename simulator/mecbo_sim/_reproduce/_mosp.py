@@ -5,15 +5,7 @@ import numpy as np
 from mecbo_sim._claims import ratio
 from mecbo_sim._report import Line, estimate
 from mecbo_sim._reproduce._flows import Field, Flows
-from mecbo_sim._reproduce._step_search import (
-    MOST_BACKLOG,
-    Box,
-    Effort,
-    Steps,
-    cheapest_within_backlog,
-    steps_table,
-    tune,
-)
+from mecbo_sim._reproduce._step_search import CHEAPEST, Box, Effort, Steps, cheapest_within_backlog, steps_table, tune
 from mecbo_sim._saddle._direct import direct
 from mecbo_sim._scenarios import load_scenario
 from mecbo_sim._study import Study
@@ -39,7 +31,7 @@ def run(study: Study) -> None:
         "Case 1 draws prices and demand independently, and case 2 gives them a period. The constants are ours. "
         "The daily cycles are not in the paper. " + " ".join(cases["Daily cycles"].notes())
     )
-    study.table("steps", steps_table(tuned, effort, f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"))
+    study.table("steps", steps_table(tuned, effort, CHEAPEST))
     for case, scenario in cases.items():
         steps = tuned[scenario.name]
         field: Field = {kind: direct(kind, **steps[kind]) for kind in BOXES}

@@ -17,6 +17,7 @@ Box = Mapping[str, tuple[float, float]]
 # Lower is better. The first number is how far a run passes its limit, and the second is what is minimised.
 Score = Callable[[Run], tuple[float, float]]
 MOST_BACKLOG = 5  # slots
+CHEAPEST = f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"
 
 
 class Effort(NamedTuple):

@@ -4,15 +4,7 @@ from math import sqrt
 
 from mecbo_sim._claims import mean, saving
 from mecbo_sim._reproduce._flows import Field, Flows
-from mecbo_sim._reproduce._step_search import (
-    MOST_BACKLOG,
-    Box,
-    Effort,
-    Steps,
-    cheapest_within_backlog,
-    steps_table,
-    tune,
-)
+from mecbo_sim._reproduce._step_search import CHEAPEST, Box, Effort, Steps, cheapest_within_backlog, steps_table, tune
 from mecbo_sim._saddle._direct import direct
 from mecbo_sim._scenarios import load_scenario
 from mecbo_sim._study import Study
@@ -46,7 +38,7 @@ def run(study: Study) -> None:
         "The paper tunes every method, and gives only MOSP's α. Here its five α take the tuned μ, TAOSP's θ is 0, "
         "and the attacks, being unforeseen, meet the steps tuned without them. auto is untuned."
     )
-    study.table("steps", steps_table(tuned, effort, f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"))
+    study.table("steps", steps_table(tuned, effort, CHEAPEST))
     field: Field = {**_field(tuned[basic.name]), DEFAULT_ODG: direct("odg"), "per-slot": "per-slot"}
     untuned = {f"{kind}, untuned": direct(kind) for kind in gradient_steps}
     calm = Flows(study, basic, {**field, **untuned, "offline": "offline"}, seeds)

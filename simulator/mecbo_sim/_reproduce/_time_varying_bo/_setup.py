@@ -8,11 +8,9 @@ from numpy.typing import ArrayLike
 
 from mecbo import Learner
 from mecbo._records import Floats, Json
-from mecbo_sim._cli._field import name_contenders
-from mecbo_sim._cli._parsing import read_controller_spec
-from mecbo_sim._loop import Run
+from mecbo_sim._notation import name_contenders, read_controller_spec
 from mecbo_sim._report import Line, Table, estimate, format_estimate
-from mecbo_sim._results import SEEDS_FOR_BANDS
+from mecbo_sim._results import SEEDS_FOR_BANDS, excess, series
 from mecbo_sim._scenarios import load_scenario
 from mecbo_sim._study import Study
 from mecbo_sim._world import Scenario
@@ -93,7 +91,7 @@ class Regrets:
         entries = {name: (scenario, given) for name, given in (rules | dict(field)).items()}
         self._runs = study.sweep.play(entries, self.seeds, label)
         self._scenario, self._informed = scenario, self._runs[scenario.reference]
-        self._least = _series(self._runs[scenario.optimum], "realised_cost")
+        self._least = series(self._runs[scenario.optimum], "realised_cost")
 
     def __getitem__(self, name: str) -> Floats:
         """Average regret after the last slot, for each seed."""
@@ -118,11 +116,7 @@ class Regrets:
         self.study.sheet(f"{self.label} runs", ["method", "seed", "average_regret", "as_it_fell"], by_seed)
 
     def _each_slot(self, name: str, cost: str = "cost") -> Floats:
-        return _series(self._runs[name], cost) - self._least
+        return series(self._runs[name], cost) - self._least
 
-    def _excess(self, name: str) -> list[float]:
-        return [run.excess(informed) for run, informed in zip(self._runs[name], self._informed, strict=True)]
-
-
-def _series(runs: list[Run], key: str) -> Floats:
-    return np.array([run.figures[key] for run in runs])
+    def _excess(self, name: str) -> Floats:
+        return excess(self._runs[name], self._informed)

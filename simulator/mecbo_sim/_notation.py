@@ -1,22 +1,19 @@
-"""The small notations of the command line."""
+"""How users name settings and contenders, for the commands and the studies alike."""
 
 import re
 import tomllib
-from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 from mecbo._errors import InvalidInput, quote
 from mecbo._records import Json
+from mecbo._registry import controller_class, read_controller
 from mecbo_sim._scenarios import BadSetting, load_scenario
 from mecbo_sim._world import Scenario
-
-RESULTS = Path("mecbo-results")
 
 
 def load_with_flags(source: str, assignments: list[str], switches: list[tuple[str, str, Any]]) -> Scenario:
     """A scenario with `--set` and each given (flag, key, value) applied. An error names the flag that caused it."""
-    pairs = (read_assignment(text, "--set") for text in assignments)
+    pairs = (_read_assignment(text, "--set") for text in assignments)
     given = [(f"--set {key}", key, value) for key, value in pairs] + [each for each in switches if each[2] is not None]
     try:
         return load_scenario(source, {key: value for _, key, value in given})
@@ -28,22 +25,32 @@ def load_with_flags(source: str, assignments: list[str], switches: list[tuple[st
         raise InvalidInput(flag, cause) from None
 
 
-def read_assignment(text: str, flag: str) -> tuple[str, Any]:
-    """`KEY=VALUE`, where the value is TOML, or else plain text."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not (key and equals):
-        raise InvalidInput(flag, f"expected KEY=VALUE, not {quote(text)}")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
-        return key, value
+def name_contenders(scenario: Scenario, given: list[str] | None, problem_kind: str, *, check: bool) -> list[str]:
+    """The distinct contenders, with the default under its own name.
+
+    Leave `check` off for a server, which may have controllers from packages that are not installed here.
+    """
+    default = read_controller(None, problem_kind)["kind"]
+    specs = list(dict.fromkeys(re.sub(r"^default(?=:|$)", default, spec) for spec in given or ["default"]))
+    for spec in specs:
+        kind = read_controller_spec(spec)["kind"]
+        if kind in scenario.rules and kind != spec:
+            raise InvalidInput("--controller", f"the rule {kind} takes no options")
+        if check and spec not in scenario.rules:
+            try:
+                controller_class(problem_kind, kind)
+            except InvalidInput as error:
+                raise InvalidInput(
+                    "--controller", f"{error.cause}. The rules are {', '.join(scenario.rules)}"
+                ) from None
+    return specs
 
 
 def read_controller_spec(text: str) -> Json:
     """`tvbo:rho=0.048,window=50` as a controller's settings."""
     kind, _, options = text.partition(":")
     assignments = re.split(r",(?=\s*\w+\s*=)", options) if options else []
-    return {**dict(read_assignment(each, "--controller") for each in assignments), "kind": kind.strip()}
+    return {**dict(_read_assignment(each, "--controller") for each in assignments), "kind": kind.strip()}
 
 
 def read_change(text: str, verb: str) -> Json:
@@ -64,9 +71,12 @@ def read_budget(text: str, metric: str, flag: str) -> Json:
         raise InvalidInput(flag, cause) from None
 
 
-def check_writable(folder: Path) -> None:
-    """Find out before a long run, not after it."""
+def _read_assignment(text: str, flag: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML, or else plain text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals):
+        raise InvalidInput(flag, f"expected KEY=VALUE, not {quote(text)}")
     try:
-        TemporaryFile(dir=next(each for each in (folder, *folder.parents) if each.exists())).close()
-    except OSError as error:
-        raise InvalidInput("--out", f"cannot write in {quote(str(folder))}: {error.strerror}") from None
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
