@@ -3,16 +3,13 @@
 import csv
 import re
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mecbo import InvalidInput
 from mecbo_sim._data import read_positions, read_series, read_traces
-
-PUBLIC = Path(__file__).parents[3] / "shared" / "data"
-needs_public_data = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data sets are not beside this checkout")
+from support.public_data import PUBLIC, needs_public_data
 
 
 @pytest.fixture(params=["as given", "reversed"])

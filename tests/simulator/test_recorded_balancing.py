@@ -2,7 +2,6 @@
 
 import csv
 from datetime import datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,7 @@ from typer.testing import CliRunner
 from mecbo import InvalidInput
 from mecbo_sim import load_scenario
 from mecbo_sim._cli import app
-
-PUBLIC = Path(__file__).parents[3] / "shared" / "data"
+from support.public_data import PUBLIC, needs_public_data
 
 
 def write(path, start, minutes, values):
@@ -79,7 +77,7 @@ def test_a_folder_with_no_table_is_refused(tmp_path):
         replayed({"data.prices": tmp_path}, 1)
 
 
-@pytest.mark.skipif(not (PUBLIC / "prices").is_dir(), reason="the public recordings are not beside the checkout")
+@needs_public_data
 def test_run_drives_a_server_on_the_public_recordings(server, tmp_path):
     files = "--arrivals", PUBLIC / "arrivals" / "nyc_taxi.csv", "--prices", next((PUBLIC / "prices").glob("*_DE_*"))
     words = ["run", "datacentres", "--slots", 48, "--url", server.url, "--out", tmp_path, *files]

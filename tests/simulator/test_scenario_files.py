@@ -2,7 +2,6 @@
 
 import pickle
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,7 @@ from mecbo import InvalidInput
 from mecbo_sim import load_scenario, play
 from mecbo_sim._offloading._states import states
 from mecbo_sim._scenarios import shipped_scenarios
-
-PUBLIC_DATA = Path(__file__).parents[3] / "shared" / "data"
+from support.public_data import PUBLIC, needs_public_data
 
 BAD_FILES = [
     ("slots = ", "is not valid TOML"),
@@ -101,7 +99,7 @@ def test_a_log_is_replayed_row_by_row_and_turns_back_at_its_end(tmp_path):
     assert rsrp == approx([-80, -81, -82, -83, -83, -82, -81, -80, -80])
 
 
-@pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason="the public data sets are not beside this checkout")
+@needs_public_data
 @pytest.mark.parametrize(
     ("name", "files"),
     [
@@ -110,7 +108,7 @@ def test_a_log_is_replayed_row_by_row_and_turns_back_at_its_end(tmp_path):
     ],
 )
 def test_real_data_gives_links_worth_using(name, files):
-    scenario = load_scenario(name, {"slots": 50, "data": {key: str(PUBLIC_DATA / file) for key, file in files.items()}})
+    scenario = load_scenario(name, {"slots": 50, "data": {key: str(PUBLIC / file) for key, file in files.items()}})
     informed = play(scenario, "informed").figures
     assert 0.1 < informed["delay_s"].mean() < 2
     assert informed["cost"].mean() < 0.6 * scenario.devices.count  # the least that local computing can cost

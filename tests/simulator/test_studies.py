@@ -19,8 +19,7 @@ from mecbo_sim._bench._servers import empty_server
 from mecbo_sim._bench._traffic import Workload, drive
 from mecbo_sim._cli import app
 from mecbo_sim._contenders import Controller
-
-MELBOURNE = Path(__file__).parents[3] / "shared" / "data" / "melbourne"
+from support.public_data import PUBLIC, needs_public_data
 
 
 class Report:
@@ -60,9 +59,10 @@ def test_every_figure_of_the_bo_paper_is_drawn_and_its_claims_follow_from_plain_
     )
 
 
-@pytest.mark.skipif(not MELBOURNE.is_dir(), reason="the Melbourne data set is not beside the checkout")
+@needs_public_data
 def test_real_sites_are_used_where_they_apply_and_reported_apart(tmp_path):
-    files = "--sites", MELBOURNE / "site-optus-melbCBD.csv", "--users", MELBOURNE / "users-melbcbd-generated.csv"
+    sites, users = PUBLIC / "melbourne/site-optus-melbCBD.csv", PUBLIC / "melbourne/users-melbcbd-generated.csv"
+    files = "--sites", sites, "--users", users
     assert "at real sites" in Report(tmp_path, "reproduce time-varying-bo --figure 8 --seeds 1 --slots 2", *files).said
     race = Report(tmp_path, "bench race --scenario melbourne --scenario battery --controller mab --slots 5", *files)
     assert [row["Scenario"] for row in race.rows("race-real-data")] == ["melbourne"]

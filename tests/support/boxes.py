@@ -91,14 +91,14 @@ class Box:
         cp.Problem(cp.Minimize(total), rules).solve(solver=cp.CLARABEL)
         return np.array([x.value for x in xs])
 
-    def play(self, controller, slots, *, delay=0, loss=0.0, noise=0.0, factors=None, curvature=True):
-        """Each slot's points, and the learner. `factors` multiplies the costs of some slots."""
+    def play(self, controller, slots, *, delay=0, loss=0.0, noise=0.0, curvature=True):
+        """Each slot's points, and the learner."""
         learner, rng, due, path = Learner(self.problem(), controller), np.random.default_rng(5), {}, []
         for slot in range(slots):
             answer = learner.suggest()
             path.append(self.points(answer.decision))
             error = noise * rng.standard_normal(path[-1].shape)
-            feedback = self.feedback(answer.decision, (factors or {}).get(slot, 1.0), error, curvature)
+            feedback = self.feedback(answer.decision, noise=error, curvature=curvature)
             if rng.random() >= loss:
                 due.setdefault(slot + int(rng.integers(2 * delay + 1)), []).append((answer, feedback))
             for earlier, late in due.pop(slot, ()):

@@ -70,7 +70,7 @@ class Flows:
         cp.Problem(cp.Minimize(cost), rules).solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         return (self.quadratic * x.value**2 + self.linear * x.value).sum(axis=1)
 
-    def play(self, controller, *, delay=0, loss=0.0, gradients=False, measured=False):
+    def play(self, controller, *, delay=0, loss=0.0, gradients=False):
         """Feedback comes up to twice `delay` slots late, and a share `loss` of it never does."""
         learner, rng = Learner(self.problem(), controller), np.random.default_rng(5)
         sees_first = (controller if isinstance(controller, str) else controller["kind"]) in SEES_FIRST
@@ -88,8 +88,6 @@ class Flows:
                 slopes = dict(zip(self.links, 2 * self.quadratic[slot] * flow + self.linear[slot], strict=True))
                 cost = (self.quadratic[slot] * flow + self.linear[slot]) @ flow
                 feedback = {"cost": cost, "gradient": slopes, "arrivals": told["arrivals"]}
-            if measured:
-                feedback["backlog"] = dict(zip(self.nodes, queue, strict=True))
             if rng.random() >= loss:
                 due.setdefault(slot + int(rng.integers(2 * delay + 1)), []).append((answer, feedback))
             for earlier, late in due.pop(slot, ()):
