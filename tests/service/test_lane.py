@@ -1,6 +1,7 @@
 """Slots that are served on the event loop, and committed together."""
 
 import asyncio
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -14,6 +15,7 @@ from mecbo_api._errors import Conflict, NotFound, Unavailable
 from mecbo_api._http import _lane
 from mecbo_api._http._runner import Runner
 from mecbo_api._requests import SuggestCall, read_observe_call
+from mecbo_api._store import _database
 from mecbo_api._store._tables import deployments, snapshots
 from support.calls import cost_of, offloading, play, whole_history
 
@@ -174,6 +176,34 @@ def test_a_deployment_that_another_replica_has_locked_holds_up_no_other(open_ser
             assert answered.wait(60)
             assert not calls.done()
         assert calls.result()[0]["slot"] == 1
+
+
+def test_the_loop_goes_on_while_the_file_is_locked(open_service, sqlite_url, caller_of):
+    service = open_service(sqlite_url)
+    begin("a", service)
+    caller = caller_of(service)
+
+    async def unlock():
+        while not caller.commits:
+            await asyncio.sleep(0.001)
+        other.rollback()
+
+    with closing(sqlite3.connect(service.database.name)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        answer, _ = caller.together(caller.suggest("a"), unlock())
+    assert (answer["slot"], caller.in_full) == (1, [])
+
+
+def test_calls_that_meet_a_locked_file_together_wait_for_it_once(open_service, sqlite_url, caller_of, monkeypatch):
+    monkeypatch.setattr(_database, "WAIT_S", 0.01)
+    service = open_service(sqlite_url)
+    begin("abc", service)
+    answers, caller = [service.suggest(id) for id in "abc"], caller_of(service)
+    with closing(sqlite3.connect(service.database.name)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        outcomes = caller.together(*(caller.observe(each, cost=1) for each in answers))
+    assert ([isinstance(each, Unavailable) for each in outcomes], caller.commits) == ([True] * 3, [3])
+    assert [service.get(id)["observations"] for id in "abc"] == [1] * 3
 
 
 def test_only_a_small_and_steady_controller_computes_on_the_loop(open_service, sqlite_url, caller_of):

@@ -149,8 +149,7 @@ class Live:
     def take_up(self, append: Append) -> None:
         """Once the store has answered."""
         if not append.written:
-            # After a second try, it may be the first that moved the version.
-            raise StoreAway if append.tries > 1 else Stale
+            raise StoreAway if append.met_outage else Stale
         self._advance(append.deployment)
 
     def _advance(self, row: Json) -> None:

@@ -23,7 +23,7 @@ class Committer:
         self._thread.start()
 
     def submit(self, waiting: Waiting) -> None:
-        """Each future ends with its commit. If a shared one fails, its appends are left with no answer."""
+        """Each future ends with its commit. If a shared one fails, none raises, and no append is `written`."""
         self._queue.put(waiting)
 
     def close(self) -> None:

@@ -7,10 +7,11 @@ event loop costs both more than the statement does.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from sqlite3 import Connection
+from sqlite3 import Connection, OperationalError
 
 from pydantic_core import to_json
 from sqlalchemy import Table
+from sqlalchemy.exc import DBAPIError
 
 from mecbo._records import Json
 from mecbo_api._store._direct import Driver
@@ -36,7 +37,7 @@ class Append:
     table: Table
     row: Json
     written: bool | None = None  # None until the store has answered
-    tries: int = 0
+    met_outage: bool = False  # so if it was not written, no other process need be the cause
 
 
 def write_to_postgres(source: Driver, appends: Sequence[Append]) -> None:
@@ -44,10 +45,13 @@ def write_to_postgres(source: Driver, appends: Sequence[Append]) -> None:
     given = [
         {name: each.deployment[name] for name in _GIVEN} | {f"new_{each.table.name}": each.row} for each in appends
     ]
-    for each in appends:
-        each.tries += 1
-    with source as driver:
-        written = set(driver.execute(_postgres_statement(), [to_json(given).decode()]).fetchall())
+    try:
+        with source as driver:
+            written = set(driver.execute(_postgres_statement(), [to_json(given).decode()]).fetchall())
+    except DBAPIError:
+        for each in appends:
+            each.met_outage = True  # it may have been committed all the same
+        raise
     for each in appends:
         each.written = (each.deployment["number"],) in written
 
@@ -78,7 +82,12 @@ def _postgres_statement() -> str:
 def write_to_sqlite(source: Driver, appends: Sequence[Append]) -> None:
     """In one transaction, and so with one wait for the disk."""
     with source as driver, driver:  # the second commits, or rolls back
-        driver.execute("BEGIN IMMEDIATE")
+        try:
+            driver.execute("BEGIN IMMEDIATE")
+        except OperationalError:  # a locked file is the fault of none, and each would wait as long again alone
+            for each in appends:
+                each.written, each.met_outage = False, True
+            raise
         groups = (appends[start : start + _SQLITE_ROWS] for start in range(0, len(appends), _SQLITE_ROWS))
         if all(_write_group(driver, group) for group in groups):
             outcomes = [True] * len(appends)
