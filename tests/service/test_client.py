@@ -11,8 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from mecbo_api import ApiError, AsyncClient, Client, Unavailable
-from mecbo_api._client import _answers
+from mecbo_api import ApiError, AsyncClient, Client, Unavailable, _answers
 from mecbo_api._service import Service
 from support.proxy import faulty_proxy
 from support.server import free_port
@@ -41,13 +40,13 @@ def has_shape(answer, shape):
 def test_every_call(client, deployment_id):
     context = {"devices": {"cam": {"bits": np.int64(8), "idle": np.False_}}, "unavailable": np.array(["north"])}
     answer = client.suggest(deployment_id, context, slot=np.int32(4))
-    assert has_shape(answer, _answers.Suggested)
+    assert has_shape(answer, _answers.Suggestion)
     assert (answer["slot"], answer["decision"]["cam"]["target"]) == (4, "local")
-    assert has_shape(client.observe(deployment_id, answer["suggestion"], cost=np.float32(1.5)), _answers.Observed)
+    assert has_shape(client.observe(deployment_id, answer["suggestion"], cost=np.float32(1.5)), _answers.Receipt)
     client.observe(deployment_id, client.suggest(deployment_id)["suggestion"], failed=True)
 
     page = client.history(deployment_id, limit=1)
-    assert has_shape(page["items"][0], _answers.PastSlot)
+    assert has_shape(page["items"][0], _answers.HistoryItem)
     assert page["items"][0]["cost"] == 1.5
     assert client.history(deployment_id, after=page["next"])["items"][0]["status"] == "failed"
 

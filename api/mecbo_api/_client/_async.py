@@ -3,7 +3,7 @@
 import uuid
 from typing import Any, Self
 
-from mecbo_api._client._answers import Deployment, DeploymentPage, HistoryPage, Json, LogLearned, Observed, Suggested
+from mecbo_api._answers import Deployment, DeploymentPage, HistoryPage, Json, LogReceipt, Receipt, Suggestion
 from mecbo_api._client._transport import Transport, deployment_path, encode
 
 
@@ -58,11 +58,11 @@ class AsyncClient:
 
     async def suggest(
         self, deployment: str, context: Json | None = None, *, request_id: str | None = None, slot: int | None = None
-    ) -> Suggested:
+    ) -> Suggestion:
         """Decide the next slot, or a later `slot` if time has passed."""
         return await self._transport.json("POST", "/suggest", suggest_body(deployment, context, request_id, slot))
 
-    async def observe(self, deployment: str, suggestion: str, **feedback: Any) -> Observed:
+    async def observe(self, deployment: str, suggestion: str, **feedback: Any) -> Receipt:
         """Report how a suggestion went, or `failed=True` if it gave no measurement."""
         body = {"deployment": deployment, "suggestion": suggestion, **feedback}
         return await self._transport.json("POST", "/observe", encode(body))
@@ -76,7 +76,7 @@ class AsyncClient:
         """Move to a changed problem of the same kind, keeping what was learned about the parts that stay."""
         return await self._transport.json("PUT", deployment_path(id, "/problem"), encode(problem))
 
-    async def learn_log(self, id: str, data: bytes) -> LogLearned:
+    async def learn_log(self, id: str, data: bytes) -> LogReceipt:
         """Learn from the bytes of a log file. Slots that were learned before are passed over."""
         return await self._transport.json("POST", deployment_path(id, "/logs"), _file(data), media_type="text/csv")
 

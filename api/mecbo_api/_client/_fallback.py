@@ -2,7 +2,7 @@
 
 import math
 
-from mecbo_api._client._answers import Json
+from mecbo_api._answers import Json
 
 _LOCAL = "local"
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from mecbo_api._client._answers import Json
+from mecbo_api._answers import Json
 from mecbo_api._client._async import AsyncClient, suggest_body
 from mecbo_api._client._errors import ApiError, Unavailable
 from mecbo_api._client._fallback import Fallback

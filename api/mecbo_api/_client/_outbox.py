@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
-from mecbo_api._client._answers import Json
+from mecbo_api._answers import Json
 from mecbo_api._client._errors import ApiError, Unavailable
 from mecbo_api._client._transport import Transport, pause_s
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from mecbo_api._client._answers import Json
+from mecbo_api._answers import Json
 from mecbo_api._client._async import AsyncClient
 from mecbo_api._client._blocking import Blocking, blocking
 from mecbo_api._client._loop import AsyncControlLoop

@@ -1,116 +1,15 @@
 """The shapes of bodies. Those that differ by problem kind come from the kind's own types."""
 
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import TypeAdapter
 
 from mecbo._records import Json
 from mecbo._registry import KINDS
+from mecbo_api._answers import Deployment, DeploymentPage, Error, Health, HistoryPage, LogReceipt, Receipt, Suggestion
 from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
 
 _REF = "#/components/schemas/"
-
-
-class Error(BaseModel):
-    """RFC 9457 problem details."""
-
-    type: str
-    title: str
-    status: int
-    detail: str = Field(description="A sentence that names the field and the cause.")
-    field: str | None = Field(None, description="With 422, where the fault is.")
-    request_id: str | None = Field(description="Also in the X-Request-ID header and the server's log.")
-
-
-class Alert(BaseModel):
-    code: str
-    message: str
-
-
-class Prediction(BaseModel):
-    """The cost expected of the decision, and a 90 % interval for what will be measured."""
-
-    cost: float
-    low: float
-    high: float
-
-
-class DeploymentSummary(BaseModel):
-    id: str
-    kind: str
-    controller: Json
-    seed: int
-    revision: int = Field(description="How often the problem has changed.")
-    next_slot: int
-    suggestions: int
-    observations: int = Field(description="Slots learned from, logged ones included.")
-    logged: int
-    failed: int
-    open: int = Field(description="Suggestions with no feedback yet.")
-    created_at: str
-    suggested_at: str | None
-    observed_at: str | None
-    recent_cost: float | None = Field(description="The mean of the last 20 observed costs.")
-    cost_trend: float | None = Field(description="Its change from the 20 before, as a share of their mean.")
-    alerts: list[Alert]
-
-
-class Deployment(DeploymentSummary):
-    problem: Json
-    learned: Json = Field(description="What the controller has learned. Its shape is the controller's.")
-
-
-class DeploymentPage(BaseModel):
-    items: list[DeploymentSummary]
-    next: str | None
-    total: int
-
-
-class Suggestion(BaseModel):
-    deployment: str
-    suggestion: str = Field(description="Opaque. Pass it to /observe.")
-    slot: int
-    decision: Json
-    prediction: Prediction | None = None
-
-
-class Receipt(BaseModel):
-    deployment: str
-    suggestion: str
-    slot: int
-
-
-class HistoryItem(BaseModel):
-    slot: int
-    suggestion: str
-    request_id: str | None
-    revision: int
-    status: Literal["open", "observed", "failed"]
-    suggested_at: str
-    observed_at: str | None
-    context: Json
-    decision: Json
-    prediction: Prediction | None
-    feedback: Json | None
-    cost: float | None
-    gauges: dict[str, float]
-
-
-class HistoryPage(BaseModel):
-    items: list[HistoryItem]
-    next: int | None
-
-
-class LogReceipt(BaseModel):
-    deployment: str
-    slots: int = Field(description="Slots in the file.")
-    learned: int = Field(description="Those of them that were new.")
-
-
-class Health(BaseModel):
-    status: str
-
-
 _CALLS = (CreateCall, SuggestCall, ObserveCall)
 _ANSWERS = (Error, Deployment, DeploymentPage, Suggestion, Receipt, HistoryPage, LogReceipt, Health)
 
