@@ -12,6 +12,7 @@ from mecbo_api._errors import Damaged, NotFound
 from mecbo_api._store._queries import DEPLOYMENT
 from mecbo_api._store._snapshots import RELEASE, snapshot_row
 from mecbo_api._store._tables import problems, records, snapshots
+from mecbo_sim._bench._load import repeat_history
 from support.calls import LOG, offloading, play, whole_history
 
 
@@ -32,6 +33,14 @@ def test_a_load_replays_only_what_follows_the_snapshot(open_service, db_url, unb
     assert service.database.all(select(snapshots.c.position)) == [(2 * SNAPSHOT_RECORDS,)]
     alter(service, records.update().where(records.c.position <= 2 * SNAPSHOT_RECORDS).values(body="unreadable"))
     assert play(open_service(db_url), "d", 3) == play(unbroken, "d", 3)
+
+
+def test_the_load_test_s_long_history_is_one_that_calls_could_have_made(service, unbroken):
+    started(service, slots=SNAPSHOT_RECORDS)
+    repeat_history(service.database, "d", 3)
+    assert service.database.all(select(snapshots.c.position)) == [(3 * SNAPSHOT_RECORDS,)]
+    service.export("d", file := io.BytesIO())
+    assert unbroken.import_(file)["observations"] == len(whole_history(service, "d")) == 3 * SNAPSHOT_RECORDS
 
 
 def test_a_load_that_loses_its_snapshot_to_a_newer_one_starts_again(open_service, sqlite_url):

@@ -71,7 +71,10 @@ def empty_server(db: str) -> Iterator[str]:
 
 
 def _serve(db: str, listener: socket.socket) -> None:
-    """On the real server's stack: FastAPI, uvicorn, its threads, and its connections with their durability."""
+    """The plain way to write them: a FastAPI route under uvicorn, a thread for each call, and a transaction of its own.
+
+    Connections and durability are the real server's. Its shortcut past FastAPI and its shared commits are left out.
+    """
     import uvicorn
     from fastapi import FastAPI, Request, Response
 

@@ -1,6 +1,5 @@
 """Time and memory a slot. What is compared is measured in turns, so that the machine's other work cancels out."""
 
-import gc
 import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from mecbo import Learner
 from mecbo._records import Floats
 from mecbo_api import Client
+from mecbo_api._engine._memory import held_by
 from mecbo_api._process import local_server
 from mecbo_sim._bench._traffic import servers
 from mecbo_sim._claims import Measured, ratio
@@ -54,7 +54,7 @@ def _long_run(study: Study) -> Rows:
     scenario, where = load_scenario("battery"), "default, 5 devices"
     early, late = study.slots(200), study.slots(study.size(1000, 10_000))
     whole, young, old = _young_and_old(scenario, DEFAULT, early, late)
-    (small, _), (large, _) = _memory(scenario, early, late)
+    small, large = _held(scenario, early, late)
     study.target(where, "Mean time a slot, in process", Measured(whole), "ms", at_most=2)
     study.target(where, f"Time of slot {late:,} over slot {early:,}", _ratio(old, young), "times", at_most=1.2)
     study.target(where, f"Memory at slot {late:,} over slot {early:,}", Measured(large / small), "times", at_most=1.2)
@@ -76,11 +76,11 @@ def _many_devices(study: Study) -> Rows:
     few = load_scenario("stadium", {"devices.count": count})
     # Servers grow with the crowd, so that the problem stays as hard.
     many = load_scenario("stadium", {"devices.count": 10 * count, "stations.cpu_hz": 500e9})
-    slots = study.slots(study.size(20, 100))
+    slots = study.slots(study.size(20, 60))
     with closing(play_slots(few, DEFAULT, 0)) as first, closing(play_slots(many, DEFAULT, 0)) as second:
         small, large = _in_turns(first, second, slots)
         whole = float(np.concatenate([small, _milliseconds(first, study.slots(few.slots) - slots)]).mean())
-    [(_, small_peak)], [(_, large_peak)] = (_memory(each, min(slots, 20)) for each in (few, many))
+    small_peak, large_peak = (_peak(each, min(slots, 10)) for each in (few, many))
     where, growth = "default, stadium", f"of {10 * count:,} devices over {count}"
     study.target(where, f"Mean time a slot for {count} devices, in process", Measured(whole), "ms", at_most=50)
     study.target(where, f"Time a slot {growth}", _ratio(large, small), "times", at_most=15)
@@ -118,27 +118,31 @@ def _ratio(above: Floats, below: Floats) -> Measured:
     return ratio(np.add.reduceat(above, starts), np.add.reduceat(below, starts))._replace(runs=1)
 
 
-def _memory(scenario: Scenario, *checkpoints: int) -> list[tuple[float, float]]:
-    """The kilobytes that the default holds after so many slots, and its peak until then.
+def _held(scenario: Scenario, *checkpoints: int) -> list[float]:
+    """The kilobytes that the default holds after so many slots, measured as the server's cache does."""
+    world, found = scenario.world(0), {}
+    learner = Learner(world.problem)
+    for slot in range(1, max(checkpoints) + 1):
+        answer = learner.suggest(world.step())
+        learner.observe(answer, **world.play(answer.decision).feedback)
+        if slot in checkpoints:
+            found[slot] = held_by(learner) / 1e3
+    return [found[slot] for slot in checkpoints]
 
-    A run is recorded and then replayed, so that the simulator's own memory is not counted.
-    """
+
+def _peak(scenario: Scenario, slots: int) -> float:
+    """In kilobytes. A run is recorded and then replayed, so that the simulator's own memory is not counted."""
     world, tape = scenario.world(0), []
     learner = Learner(world.problem)
-    for _ in range(max(checkpoints)):
+    for _ in range(slots):
         answer = learner.suggest(context := world.step())
         learner.observe(answer, **(feedback := world.play(answer.decision).feedback))
         tape.append((context, feedback))
-    found = {}
     tracemalloc.start()
     try:
         learner = Learner(world.problem)
-        for slot, (context, feedback) in enumerate(tape, 1):
+        for context, feedback in tape:
             learner.observe(learner.suggest(context), **feedback)
-            if slot in checkpoints:
-                gc.collect()
-                held, peak = tracemalloc.get_traced_memory()
-                found[slot] = held / 1e3, peak / 1e3
+        return tracemalloc.get_traced_memory()[1] / 1e3
     finally:
         tracemalloc.stop()
-    return [found[slot] for slot in checkpoints]

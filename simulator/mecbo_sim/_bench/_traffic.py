@@ -41,7 +41,7 @@ class Contest(NamedTuple):
     real: list[Round]
     empty: list[Round]
 
-    def share_of_ceiling(self) -> Measured:
+    def share_of_rate(self) -> Measured:
         return ratio([each.rate for each in self.real], [each.rate for each in self.empty])
 
     def slowdown(self) -> Measured:
@@ -76,11 +76,11 @@ class Servers(NamedTuple):
         with Client(self.real) as client:
             for seed, id in enumerate(ids):
                 client.create(id, workload.problem, seed=seed)
-        slots, seconds = study.slots(MAX_SLOTS_A_ROUND), study.size(0.5, 2.0)
+        slots, seconds = study.slots(MAX_SLOTS_A_ROUND), study.size(0.5, 1.0)
         for url in self:
             asyncio.run(drive(url, ids, workload, max(deployments, study.slots(50)), STALLED_S / 2))
         contest = Contest([], [])
-        for _ in range(study.size(3, 5)):
+        for _ in range(study.size(3, 10)):
             for url, rounds in zip(self, contest, strict=True):
                 rounds.append(asyncio.run(drive(url, ids, workload, slots, seconds)))
             # A round may end before every deployment's turn, so the next starts where it left off.
