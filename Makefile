@@ -3,6 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 # PyPI's torch for Linux is a CUDA build of several gigabytes. PyTorch's own index has the CPU build.
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+INSTALL := $(BIN)/pip install --quiet $(PIP_FLAGS) -c constraints.txt
 
 .PHONY: install demo test lint
 
@@ -10,17 +11,18 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-deps --no-index -c constraints.txt torch 2>/dev/null \
-		|| $(BIN)/pip install --quiet --no-deps --index-url $(TORCH_INDEX) -c constraints.txt torch \
+	$(INSTALL) --no-deps --no-index torch 2>/dev/null \
+		|| $(INSTALL) --no-deps --index-url $(TORCH_INDEX) torch \
 		|| echo "No CPU build of torch was found, so the usual one will be installed."
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@
 
 demo: install
 	$(BIN)/mecbo-sim demo
 
+# Idle BLAS threads would spin on the other worker's core. Work stealing keeps a file's tests with its fixtures.
 test: install
-	$(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Fixtures that give a test a real server or a real database."""
 
+import gc
 import signal
 import uuid
 from contextlib import ExitStack
@@ -14,6 +15,12 @@ from support.server import empty_database, postgres_database, postgres_server
 def pytest_configure():
     # A suite started in the background inherits an ignored SIGINT, and so would the commands that tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # With torch and CVXPY loaded, frequent collections would walk a million objects that never die.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ import sys
 import sysconfig
 import tomllib
 import venv
+from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -20,8 +21,8 @@ PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
 def closure(requirements):
-    """The installed distributions that these requirements lead to, without mecbo's own."""
-    project, found, seen = PYPROJECT["project"], {}, set()
+    """The names of the distributions that these requirements lead to, without mecbo's own."""
+    project, found, seen = PYPROJECT["project"], set(), set()
     waiting = [Requirement(each) for each in requirements]
     while waiting:
         wanted = waiting.pop()
@@ -30,11 +31,19 @@ def closure(requirements):
             if wanted.name == project["name"]:
                 needs = project["optional-dependencies"][extra] if extra else project["dependencies"]
             else:
-                found[wanted.name] = distribution(wanted.name)
-                needs = found[wanted.name].requires or ()
+                found.add(wanted.name)
+                needs = distribution(wanted.name).requires or ()
             parsed = map(Requirement, needs)
             waiting += [each for each in parsed if not each.marker or each.marker.evaluate({"extra": extra})]
-    return found.values()
+    return sorted(found)
+
+
+@cache
+def top_level(name):
+    """What a distribution put in site-packages, by name."""
+    installed = distribution(name)
+    tops = {line.partition(",")[0].partition("/")[0] for line in installed.read_text("RECORD").splitlines()}
+    return {top: installed.locate_file(top) for top in tops - {"..", "__pycache__"}}
 
 
 class Environment:
@@ -48,10 +57,10 @@ class Environment:
             name: value for name, value in os.environ.items() if not name.startswith(("MECBO_", "PYTHON"))
         }
         site = Path(sysconfig.get_path("purelib", "venv", {"base": folder / "env"}))
-        for each in closure(requirements):
-            for top in {file.parts[0] for file in each.files} - {"..", "__pycache__"}:
+        for name in closure(requirements):
+            for top, source in top_level(name).items():
                 if not (site / top).is_symlink():
-                    (site / top).symlink_to(each.locate_file(top))
+                    (site / top).symlink_to(source)
 
     def install(self, what):
         pip = [
