@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from mecbo._registry import read_problem
 from mecbo.offloading._space import Played
 from mecbo.offloading._structured import _likelihood
-from mecbo.offloading._structured._assignment import best_response
+from mecbo.offloading._structured._assignment import assign
 from mecbo.offloading._structured._beliefs import Belief, Blockwise, Exact
 from mecbo.offloading._structured._covariates import Features
 from mecbo.offloading._structured._design import Basis, Design
@@ -35,7 +35,7 @@ def draw_rows(rng, summed):
 
 def dense_reading(rows, weights):
     """The observations as rows over all parameters."""
-    own = np.zeros((DEVICES, DEVICES, len(OWN.mean)))
+    own = np.zeros((DEVICES, DEVICES, OWN.size))
     for m in range(DEVICES):
         own[m, m] = weights[m] @ rows.own[m]
     each = np.hstack([np.einsum("ma,mas->ms", weights, rows.shared), own.reshape(DEVICES, -1)])
@@ -49,7 +49,7 @@ def flat_mean(belief, k):
 @pytest.mark.parametrize("summed", [True, False])
 def test_the_filter_is_the_time_varying_gaussian_process(summed):
     rng, process = np.random.default_rng(0), SHARED._replace(ends=0 * SHARED.ends).join(OWN, DEVICES)
-    belief = Exact([Gaussians.prior(process, 1)], len(SHARED.mean), len(OWN.mean))
+    belief = Exact([Gaussians.prior(process, 1)], SHARED.size, OWN.size)
     priors, slots, readings, values = belief.blocks[0].covariance[:, 0].copy(), [], [], []
     for slot, gap in zip([0, 1, 2, 9, 10, 40], [1, 1, 7, 1, 30, 3], strict=True):
         rows, weights = draw_rows(rng, summed)[1], rng.uniform(size=(DEVICES, 3))
@@ -69,7 +69,7 @@ def test_the_filter_is_the_time_varying_gaussian_process(summed):
         data = list(zip(slots, readings, strict=True))
         gram = np.array([[h @ kernel(s, t) @ g for t, g in data] for s, h in data]) + 0.1 * np.eye(len(data))
         cross = np.array([kernel(43, t) @ g for t, g in data]).T
-        mean = process.mean + cross @ np.linalg.solve(gram, values - np.array(readings) @ process.mean)
+        mean = process.mean[k] + cross @ np.linalg.solve(gram, values - np.array(readings) @ process.mean[k])
         np.testing.assert_allclose(flat_mean(belief, k), mean, atol=1e-8)
         covariance = prior - cross @ np.linalg.solve(gram, cross.T)
         np.testing.assert_allclose(belief.blocks[0].covariance[k, 0], covariance, atol=1e-8)
@@ -79,7 +79,7 @@ def test_the_filter_is_the_time_varying_gaussian_process(summed):
 def test_from_the_prior_the_blockwise_filter_has_the_exact_marginals(summed):
     rng = np.random.default_rng(1)
     exact = Belief.prior(SHARED, OWN, DEVICES)
-    blockwise = Blockwise([Gaussians.prior(SHARED, 1), Gaussians.prior(OWN, DEVICES)], len(SHARED.mean), len(OWN.mean))
+    blockwise = Blockwise([Gaussians.prior(SHARED, 1), Gaussians.prior(OWN, DEVICES)], SHARED.size, OWN.size)
     rows, weights = draw_rows(rng, summed)[1], rng.uniform(size=(K, DEVICES, 3))
     residual = rng.normal(size=(K, 1 if summed else DEVICES))
     first, second = exact.project(rows), blockwise.project(rows)
@@ -150,7 +150,7 @@ def test_decisions_are_priced_by_the_model_that_is_learned():
     belief.means()[0][0, DESIGN.shared.radio_load] = 0.3
     belief.blocks[0].covariance[:] = 0
     features = Features(rng.normal(size=(DEVICES, 2)), np.zeros((DEVICES, 2)), rng.normal(size=(DEVICES, 2, 2)))
-    no_error = np.zeros((1, len(SHARED.mean))), np.zeros((DEVICES, len(OWN.mean)))
+    no_error = np.zeros((1, SHARED.size)), np.zeros((DEVICES, OWN.size))
     prices = Outlook(DESIGN, belief, np.zeros(5), features, no_error).prices(np.full(3, 7), np.full((3, 2), 11))
 
     played = Played(np.array([0, 2, 2]), DESIGN.power.values[:, 11], DESIGN.cpu.values[:, 7], True)
@@ -178,7 +178,7 @@ def test_no_single_move_improves_the_assignment(seed):
             cost += prices.server[there, n].sum() * prices.server_load[n, there.sum()]
         return cost
 
-    target = best_response(prices, allowed, active)
+    target = assign(prices, allowed, active)
     assert target[0] == -1
     assert allowed[active, target[active]].all()
     for m, other in itertools.product(range(1, count), range(3)):

@@ -1,6 +1,7 @@
 """Chooses knobs and targets that minimise a weighted sum of outlooks."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ def choose(outlooks: Sequence[tuple[Floats, Outlook]], allowed: Mask, active: Ma
         radio=prices.radio * discount[:, 1:],
         server=prices.server * discount[:, 1:],
     )
-    return Choice(best_response(prices, allowed, active), cpu, power)
+    return Choice(assign(prices, allowed, active), cpu, power)
 
 
 def _blend(weighted: Sequence[tuple[Floats, Prices]]) -> Prices:
@@ -46,14 +47,39 @@ def _blend(weighted: Sequence[tuple[Floats, Prices]]) -> Prices:
     )
 
 
-def best_response(prices: Prices, allowed: Mask, active: Mask) -> Ints:
+def assign(prices: Prices, allowed: Mask, active: Mask) -> Ints:
+    """The targets with the least total that best response finds."""
+    total = partial(_total, prices)
+    target = _best_response(prices, allowed, active, np.full(len(active), -1))
+    # Where company makes a station cheaper, it may pay for all to move there though it pays for no one alone.
+    pooling = np.flatnonzero(prices.server_load[:, -2] < prices.server_load[:, 1]) + 1
+    if not pooling.size:
+        return target
+    herd = min((np.where(allowed[:, n] & active, n, target) for n in pooling), key=total)
+    return min(target, _best_response(prices, allowed, active, herd), key=total)
+
+
+def _total(prices: Prices, target: Ints) -> float:
+    m = np.flatnonzero(target > 0)
+    n = target[m] - 1
+    k = np.bincount(n)[n]
+    offloaded = prices.radio[m, n] @ prices.radio_load[k] + prices.server[m, n] @ prices.server_load[n, k]
+    return float(prices.local[target == 0].sum() + offloaded)
+
+
+def _best_response(prices: Prices, allowed: Mask, active: Mask, start: Ints) -> Ints:
     """Move one device at a time to where it adds least to the total, its effect on the others included."""
     # Plain floats: at a few stations per device, NumPy's cost per call would be most of the work.
     local, radio, server, radio_load, server_load = (each.tolist() for each in prices)
     permitted, devices = allowed.tolist(), np.flatnonzero(active).tolist()
     stations = range(allowed.shape[1] - 1)
-    chosen = [-1] * len(local)  # a station's index, or −1 for none
+    chosen = [max(target - 1, -1) for target in start.tolist()]  # a station's index, or −1 for none
     count, radio_sum, server_sum = [0] * len(stations), [0.0] * len(stations), [0.0] * len(stations)
+    for m, n in enumerate(chosen):
+        if n >= 0:
+            count[n] += 1
+            radio_sum[n] += radio[m][n]
+            server_sum[n] += server[m][n]
     for _ in range(_MOST_SWEEPS):
         moved = False
         for m in devices:

@@ -42,7 +42,7 @@ class Belief(ABC):
 
     @staticmethod
     def prior(shared: Process, own: Process, devices: int) -> "Belief":
-        sizes = len(shared.mean), len(own.mean)
+        sizes = shared.size, own.size
         if sizes[0] + devices * sizes[1] <= MOST_EXACT:
             return Exact([Gaussians.prior(shared.join(own, devices), 1)], *sizes)
         return Blockwise([Gaussians.prior(shared, 1), Gaussians.prior(own, devices)], *sizes)

@@ -15,23 +15,36 @@ class Process(NamedTuple):
     the paper's temporal kernel (1 − ρ)^(Δ/2), with a ρ for each parameter.
     """
 
-    mean: Floats  # (p,)
+    mean: Floats  # (K, p)
     rate: Floats  # (K, p)
     rows: Ints  # (E,), where the stationary covariance is not zero; the diagonal comes first
     columns: Ints  # (E,)
     covariance: Floats  # (K, E)
     ends: Floats  # (p,), 1 for a disturbance, which ends all at once and does not fade
 
+    @property
+    def size(self) -> int:
+        return len(self.ends)
+
+    def with_covariances(self, first: Ints, second: Ints, covariance: Floats) -> "Process":
+        """With these pairs of different parameters correlated. `covariance` broadcasts to (K, pairs)."""
+        covariance = np.broadcast_to(covariance, (len(self.rate), len(first)))
+        return self._replace(
+            rows=np.concatenate([self.rows, first, second]),
+            columns=np.concatenate([self.columns, second, first]),
+            covariance=np.hstack([self.covariance, covariance, covariance]),
+        )
+
     def join(self, own: "Process", copies: int) -> "Process":
         """This process followed by independent copies of `own`."""
-        size, width = len(self.mean), len(own.mean)
+        size, width = self.size, own.size
         parts = [self, *[own] * copies]
         starts = [0, *range(size, size + copies * width, width)]
         rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=True)])
         columns = np.concatenate([part.columns + start for part, start in zip(parts, starts, strict=True)])
         order = np.argsort(rows != columns, kind="stable")
         return Process(
-            np.concatenate([part.mean for part in parts]),
+            np.hstack([part.mean for part in parts]),
             np.hstack([part.rate for part in parts]),
             rows[order],
             columns[order],
@@ -53,7 +66,7 @@ class Gaussians:
         regimes, size = process.rate.shape
         covariance = np.zeros((regimes, count, size, size))
         covariance[:, :, process.rows, process.columns] = process.covariance[:, None]
-        return cls(process, np.tile(process.mean, (regimes, count, 1)), covariance)
+        return cls(process, np.repeat(process.mean[:, None], count, axis=1), covariance)
 
     @property
     def variance(self) -> Floats:
@@ -62,7 +75,8 @@ class Gaussians:
 
     def forecast(self, regimes: slice, slots: int) -> "Gaussians":
         """These regimes alone, `slots` later."""
-        process = self.process._replace(rate=self.process.rate[regimes], covariance=self.process.covariance[regimes])
+        mean, rate, rows, columns, covariance, ends = self.process
+        process = Process(mean[regimes], rate[regimes], rows, columns, covariance[regimes], ends)
         later = Gaussians(process, self.mean[regimes], self.covariance[regimes])
         if slots > 0:
             later.covariance = later.covariance.copy()
@@ -75,10 +89,10 @@ class Gaussians:
         self.covariance *= kept[..., None]
         self.covariance *= kept[:, :, None]
         self.covariance[:, :, process.rows, process.columns] += renewed
-        distance = self.mean - process.mean
+        distance = self.mean - process.mean[:, None]
         # A disturbance has by now either ended or not; the mean falls between, and this is the doubt.
         self.variance[:] += ended * distance**2
-        self.mean = process.mean + kept * distance
+        self.mean = process.mean[:, None] + kept * distance
 
     def deviations(self, rng: np.random.Generator, count: int) -> Floats:
         """`count` draws of the first regime's error, (B, count, p)."""

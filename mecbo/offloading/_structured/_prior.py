@@ -23,6 +23,8 @@ from mecbo.offloading._structured._regimes import REGIMES, column
 TYPICAL_LOG_SNR = 2.45
 # The variance that a level gains per slot in a steady network.
 _DRIFT = 1e-5
+# Reported sizes may be noisy or beside the point. Then all the slopes that physics sets to one fall together.
+_SIZE_DISTRUST = 0.4**2
 
 
 class Textbook(NamedTuple):
@@ -52,7 +54,7 @@ class Layout:
     def add(self, name: str, keys: Sequence[Hashable], mean: ArrayLike, spread: ArrayLike, *, rate: ArrayLike) -> slice:
         start, shape = len(self.labels), (len(REGIMES), len(keys))
         self.labels += [(name, key) for key in keys]
-        self._means.append(np.broadcast_to(np.asarray(mean, float), len(keys)))
+        self._means.append(np.broadcast_to(np.asarray(mean, float), shape))
         self._spreads.append(np.broadcast_to(np.asarray(spread, float), shape))
         self._rates.append(np.broadcast_to(np.asarray(rate, float), shape))
         return slice(start, len(self.labels))
@@ -61,13 +63,13 @@ class Layout:
         """Parameters whose variance grows `drift` times as fast as a level's."""
         return self.add(name, keys, mean, spread, rate=_DRIFT * drift * column("churn") / 2 / np.square(spread))
 
-    def one(self, name: str, mean: float, spread: ArrayLike, drift: float) -> int:
+    def one(self, name: str, mean: ArrayLike, spread: ArrayLike, drift: float) -> int:
         return self.group(name, [None], mean, spread, drift).start
 
     def process(self) -> Process:
         diagonal, variance = np.arange(len(self.labels)), np.hstack(self._spreads) ** 2
-        mean, rate = np.concatenate(self._means), np.hstack(self._rates)
-        return Process(mean, rate, diagonal, diagonal, variance, np.zeros(len(mean)))
+        mean, rate = np.hstack(self._means), np.hstack(self._rates)
+        return Process(mean, rate, diagonal, diagonal, variance, np.zeros(len(diagonal)))
 
     def sources(self, old: "Layout") -> Ints:
         """Where each parameter stood in `old`, or −1."""
@@ -87,7 +89,7 @@ class Shared(Layout):
         self.level = self.one("level", 0, 1.0, 1)
         self.local = self.one("local", 0.27, 0.57, 1)
         self.radio = self.one("radio", 0.44, 0.26, 0.3)
-        self.server = self.one("server", textbook.server_level, 0.68, 0.3)
+        self.server = self.one("server", textbook.server_level + column("server_level"), 0.68, 0.3)
         self.quality = self.one("quality", TYPICAL_LOG_SNR, 1.0, 0.3)
         curve_rate = _DRIFT * column("churn")
         self.cpu_curve = self.add("cpu", range(SHARED_TERMS), 0, _between(1.1, 1.9), rate=curve_rate)
@@ -97,7 +99,8 @@ class Shared(Layout):
         self.server_size = self._size_slopes("server size", bits=0, cycles=1)
         self.radio_load = self.one("radio load", 0, _between(0.08, 0.5), 0.01)
         load_spread = np.hstack([_between(0.2, 0.6), _between(0.05, 0.3)])
-        self.server_load = self.group("server load", ["slope", "bend"], [1, 0], load_spread, 0.01)
+        load_mean = column("load_slope") * [1, 0]
+        self.server_load = self.group("server load", ["slope", "bend"], load_mean, load_spread, 0.01)
         self.signal = self.group("signal", ["level", "surprise"], [1, 0.6], [0.2, 0.25], 0.01)
         self.station_radio = self.group("station radio", stations, 0, _between(0.18, 0.45), 0.3)
         self.station_server = self.group("station server", stations, 0, _between(0.3, 0.65), 3)
@@ -111,7 +114,9 @@ class Shared(Layout):
     def process(self) -> Process:
         process = super().process()
         process.ends[self.disturbance] = 1
-        return process
+        slopes = np.array([self.local_size.start + 1, self.radio_size.start, self.server_size.start + 1])
+        process.covariance[:, slopes] += _SIZE_DISTRUST
+        return process.with_covariances(slopes, np.roll(slopes, 1), np.array(_SIZE_DISTRUST))
 
     def template(self) -> Floats:
         """Each target's rows of the design, (T, 3, S), before knobs, sizes, load and signal."""
@@ -152,12 +157,7 @@ class Own(Layout):
         self.pairs = np.r_[self.link], np.r_[self.link_second]
 
     def process(self) -> Process:
-        process, (first, second) = super().process(), self.pairs
-        return process._replace(
-            rows=np.concatenate([process.rows, first, second]),
-            columns=np.concatenate([process.columns, second, first]),
-            covariance=np.hstack([process.covariance, np.repeat(self._coupling, 2 * len(first), axis=1)]),
-        )
+        return super().process().with_covariances(*self.pairs, self._coupling)
 
     def link_variance(self, covariance: Floats) -> Floats:
         """(M, N), from the devices' covariances (M, d, d)."""
