@@ -184,3 +184,15 @@ def test_no_single_move_improves_the_assignment(seed):
     for m, other in itertools.product(range(1, count), range(3)):
         if allowed[m, other]:
             assert total(np.where(np.arange(count) == m, other, target)) >= total(target) - 1e-12
+
+
+def test_all_move_together_to_a_station_that_pays_for_no_one_alone():
+    count, rent = 5, 3.0
+    shares = 1 / np.maximum(np.arange(count + 2.0), 1)
+    prices = Prices(
+        np.ones(count), np.full((count, 1), 0.1), np.full((count, 1), rent), np.ones(count + 2), shares[None]
+    )
+    allowed, active = np.ones((count, 2), bool), np.ones(count, bool)
+    assert assign(prices, allowed, active).tolist() == [1] * count
+    allowed[:2, 1] = False  # three who share the rent pay 3.3, and 3 at home
+    assert assign(prices, allowed, active).tolist() == [0] * count
