@@ -1,6 +1,6 @@
 """Gaussian beliefs about parameters that drift."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,8 +86,7 @@ class Gaussians:
     def advance(self, slots: int) -> None:
         process = self.process
         kept, renewed, ended = self._one_slot if slots == 1 else self._transition(slots)
-        self.covariance *= kept[..., None]
-        self.covariance *= kept[:, :, None]
+        self.covariance *= _pairwise(kept.tobytes(), len(kept)) if slots == 1 else kept[..., None] * kept[:, :, None]
         self.covariance[:, :, process.rows, process.columns] += renewed
         distance = self.mean - process.mean[:, None]
         # A disturbance has by now either ended or not; the mean falls between, and this is the doubt.
@@ -113,3 +112,10 @@ class Gaussians:
         kept = np.exp(-process.rate * slots)[:, None]
         renewed = process.covariance[:, None] * (1 - kept[..., process.rows] * kept[..., process.columns])
         return kept, renewed, process.ends * kept * (1 - kept)
+
+
+@lru_cache(4)
+def _pairwise(kept: bytes, regimes: int) -> Floats:
+    """The products (K, 1, p, p). As large as a belief, so deployments of one shape share them."""
+    each = np.frombuffer(kept).reshape(regimes, 1, -1)
+    return each[..., None] * each[:, :, None]
