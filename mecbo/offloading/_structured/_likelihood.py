@@ -17,6 +17,8 @@ _SHARES = np.array([[0.97, 0.02, 0.01], [0.95, 0.02, 0.03]]) / math.sqrt(2 * mat
 _NOISE_FACTORS = np.array([1.0, 10.0, 1.0])
 _DOUBT_FACTORS = np.array([1.0, 1.0, 16.0])
 _WILD = 1e-3 / math.pi
+# The slope correction already makes up for part of what linearising misses.
+_CURVATURE_SHARE = 0.5
 
 
 class Verdict(NamedTuple):
@@ -43,7 +45,7 @@ class Verdict(NamedTuple):
 def weigh(fit: Linearised, log_cost: Floats) -> Verdict:
     surprise = log_cost - np.log(fit.cost) + fit.noise / 2
     surprise = np.minimum(np.maximum(surprise, -LARGEST_SURPRISE), LARGEST_SURPRISE)
-    noise = fit.noise + fit.curvature_noise()
+    noise = fit.noise + _CURVATURE_SHARE * fit.curvature_noise()
     noises, error = noise[..., None] * _NOISE_FACTORS, surprise[..., None]
     shares = _SHARES[(surprise < 0).view(np.int8)]
 
