@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import httpx
 import pytest
 
 from mecbo_api import Client
@@ -29,6 +30,11 @@ def mecbo(tmp_path, monkeypatch, capsys):
         return ended.value.code if fails else capsys.readouterr().out
 
     return run
+
+
+def test_the_version_is_the_one_that_the_server_states(mecbo, witness_server):
+    stated = httpx.get(f"{witness_server.url}/openapi.json").json()["info"]["version"]
+    assert mecbo("--version") == f"mecbo {stated}\n"
 
 
 def test_a_deployment_from_creation_to_deletion(mecbo, witness_server, tmp_path, deployment_id):

@@ -1,6 +1,8 @@
 """The command `mecbo`."""
 
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -21,6 +23,19 @@ app.command()(_data.export)
 app.command("import")(_data.import_)
 app.add_typer(_keys.app, name="keys")
 app.command()(_data.backup)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print("mecbo", version("mecbo"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
