@@ -35,7 +35,6 @@ def play_itemised(learner, definition, slots, overhead=lambda decision: 0.0):
     [
         ("battery", {}, 15),
         ("stadium", {"slots": 60}, 30),
-        ("unlike-devices", {}, 35),
         ("heldout-2", {}, 15),
         ("battery", {"measurement.report": []}, 15),
         ("battery", {"measurement.report": ["sizes", "signal", "cost"]}, 8),
@@ -45,7 +44,6 @@ def play_itemised(learner, definition, slots, overhead=lambda decision: 0.0):
     ids=[
         "totals",
         "200 devices",
-        "unlike devices",
         "stations that company makes cheaper",
         "no context",
         "everything",
@@ -55,6 +53,11 @@ def play_itemised(learner, definition, slots, overhead=lambda decision: 0.0):
 )
 def test_stays_near_the_informed_policy(name, settings, most):
     assert excess(name, settings) < most
+
+
+def test_stays_near_the_informed_policy_with_unlike_devices():
+    # One run's excess has a deviation of about 14 points here, so two seeds would mostly test luck.
+    assert excess("unlike-devices", seeds=range(6)) < 35
 
 
 def test_finds_that_devices_move_and_follows_them():
