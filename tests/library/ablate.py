@@ -1,4 +1,4 @@
-"""Measures the default controller with each of its parts switched off: `python tests/library/ablate.py [SEEDS]`."""
+"""Measures the default controller with each of its parts switched off: `python tests/library/ablate.py [--close]`."""
 
 import multiprocessing
 import sys
@@ -11,7 +11,26 @@ from threadpoolctl import threadpool_limits
 from mecbo_sim import load_scenario, play
 
 SCENARIOS = ["paper-fig5", "battery", "outage", "commute", "queues", "unlike-devices", "misleading-sizes", "heldout-2"]
-FIRST_SEED = 500
+SEEDS = range(500, 510)
+
+# The parts whose gain is too small or too rare to show over all scenarios, each with the one that it is meant for.
+CLOSE = {
+    "The drifting regime": "sweet-spots",
+    "Doubt of reported sizes": "misleading-sizes",
+    "Second-order variance": "battery",
+    "Slope correction": "queues",
+    "Second chances": "recovery",
+    "Correlation between devices": "commute",
+}
+CLOSE_SEEDS = range(600, 660)
+
+
+def scenario(name):
+    if name == "recovery":
+        return load_scenario(
+            "outage", {"stations.outages": [{"station": "s1", "start": 0, "end": 200, "slowdown": 20}]}
+        )
+    return load_scenario(name)
 
 
 def part(name):
@@ -51,33 +70,53 @@ ABLATIONS = {
 }
 
 
-def informed(name, seed):
-    return play(load_scenario(name), "informed", seed).figures["cost"].sum()
-
-
-def costs(ablation, seeds):
+def costs(contender, ablation, names, seeds):
     ABLATIONS[ablation]()
     with threadpool_limits(1):
-        runs = [[play(load_scenario(name), "structured-tvbo", seed) for seed in seeds] for name in SCENARIOS]
-    return np.array([[run.figures["cost"].sum() for run in row] for row in runs])
+        return np.array(
+            [[play(scenario(name), contender, seed).figures["cost"].sum() for seed in seeds] for name in names]
+        )
 
 
-def overall(excess, whole):
-    """The change in excess, in percent of the whole controller's, averaged over scenarios and paired by seed."""
-    change = 100 * ((excess - whole) / whole.mean(axis=1, keepdims=True)).mean(axis=0)
-    return f"{change.mean():+.0f} ± {stats.t.ppf(0.975, len(change) - 1) * stats.sem(change):.0f}"
+def excesses(pool, ablations, names, seeds):
+    """Starts the runs, and then yields the excess (scenarios, seeds) in percent without each part in turn."""
+    informed = pool.apply_async(costs, ("informed", "Nothing", names, seeds))
+    runs = [pool.apply_async(costs, ("structured-tvbo", ablation, names, seeds)) for ablation in ablations]
+    return (100 * (run.get() / informed.get() - 1) for run in runs)
+
+
+def change(excess, whole):
+    """In percent of the whole controller's excess, averaged over scenarios and paired by seed."""
+    by_seed = 100 * ((excess - whole) / whole.mean(axis=1, keepdims=True)).mean(axis=0)
+    return f"{by_seed.mean():+.0f} ± {stats.t.ppf(0.975, len(by_seed) - 1) * stats.sem(by_seed):.0f}"
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_header(*titles):
+    print_row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def every_part(pool):
+    print_header("Without", *(f"`{name}`" for name in SCENARIOS), "Change (%)")
+    results = dict(zip(ABLATIONS, excesses(pool, ABLATIONS, SCENARIOS, SEEDS), strict=True))
+    for ablation, excess in results.items():
+        print_row(ablation, *(f"{row.mean():.1f}" for row in excess), change(excess, results["Nothing"]))
+
+
+def close_calls(pool):
+    print_header("Part", "Scenario", "With", "Without", "Change (%)")
+    results = {ablation: excesses(pool, ["Nothing", ablation], [name], CLOSE_SEEDS) for ablation, name in CLOSE.items()}
+    for ablation, (whole, excess) in results.items():
+        print_row(
+            ablation, f"`{CLOSE[ablation]}`", f"{whole.mean():.1f}", f"{excess.mean():.1f}", change(excess, whole)
+        )
 
 
 if __name__ == "__main__":
-    seeds = range(FIRST_SEED, FIRST_SEED + int(sys.argv[1] if len(sys.argv) > 1 else 12))
-    headings = ["Without", *(f"`{name}`" for name in SCENARIOS), "Change (%)"]
-    print("|", " | ".join(headings), "|\n" + "|---" * len(headings) + "|")
-    # A new process for each, since a part is switched off by changing its module.
+    # A new process for each task, since a part is switched off by changing its module.
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
-        results = {ablation: pool.apply_async(costs, (ablation, seeds)) for ablation in ABLATIONS}
-        reference = np.array([[informed(name, seed) for seed in seeds] for name in SCENARIOS])
-        whole = 100 * (results["Nothing"].get() / reference - 1)
-        for ablation, result in results.items():
-            excess = 100 * (result.get() / reference - 1)
-            cells = [f"{row.mean():.1f}" for row in excess]
-            print(f"| {ablation} |", " | ".join(cells), f"| {overall(excess, whole)} |", flush=True)
+        (close_calls if "--close" in sys.argv else every_part)(pool)

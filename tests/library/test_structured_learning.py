@@ -60,6 +60,11 @@ def test_stays_near_the_informed_policy_with_unlike_devices():
     assert excess("unlike-devices", seeds=range(6)) < 35
 
 
+def test_returns_to_a_station_that_was_slow_from_the_start_and_has_recovered():
+    slow_start = {"stations.outages": [{"station": "s1", "start": 0, "end": 200, "slowdown": 20}]}
+    assert excess("outage", slow_start, late=True) < 12
+
+
 def test_finds_that_devices_move_and_follows_them():
     assert excess("commute", seeds=[0], late=True) < 60
 
