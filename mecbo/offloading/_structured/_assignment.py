@@ -1,7 +1,6 @@
 """Chooses knobs and targets that minimise a weighted sum of outlooks."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from mecbo._records import Floats, Ints, Mask
 from mecbo.offloading._structured._outlook import Outlook, Prices
 
 _MOST_SWEEPS = 8
+_LOCAL = -1  # in place of a station's index
 
 
 class Choice(NamedTuple):
@@ -49,63 +49,76 @@ def _blend(weighted: Sequence[tuple[Floats, Prices]]) -> Prices:
 
 def assign(prices: Prices, allowed: Mask, active: Mask) -> Ints:
     """The targets with the least total that best response finds."""
-    total = partial(_total, prices)
-    target = _best_response(prices, allowed, active, np.full(len(active), -1))
+    search = _Search(prices, allowed, active)
+    chosen = search.best_response([_LOCAL] * len(active))
     # Where company makes a station cheaper, it may pay for all to move there though it pays for no one alone.
-    pooling = np.flatnonzero(prices.server_load[:, -2] < prices.server_load[:, 1]) + 1
-    if not pooling.size:
-        return target
-    herd = min((np.where(allowed[:, n] & active, n, target) for n in pooling), key=total)
-    return min(target, _best_response(prices, allowed, active, herd), key=total)
-
-
-def _total(prices: Prices, target: Ints) -> float:
-    m = np.flatnonzero(target > 0)
-    n = target[m] - 1
-    k = np.bincount(n)[n]
-    offloaded = prices.radio[m, n] @ prices.radio_load[k] + prices.server[m, n] @ prices.server_load[n, k]
-    return float(prices.local[target == 0].sum() + offloaded)
-
-
-def _best_response(prices: Prices, allowed: Mask, active: Mask, start: Ints) -> Ints:
-    """Move one device at a time to where it adds least to the total, its effect on the others included."""
-    # Plain floats: at a few stations per device, NumPy's cost per call would be most of the work.
-    local, radio, server, radio_load, server_load = (each.tolist() for each in prices)
-    permitted, devices = allowed.tolist(), np.flatnonzero(active).tolist()
-    stations = range(allowed.shape[1] - 1)
-    chosen = [max(target - 1, -1) for target in start.tolist()]  # a station's index, or −1 for none
-    count, radio_sum, server_sum = [0] * len(stations), [0.0] * len(stations), [0.0] * len(stations)
-    for m, n in enumerate(chosen):
-        if n >= 0:
-            count[n] += 1
-            radio_sum[n] += radio[m][n]
-            server_sum[n] += server[m][n]
-    for _ in range(_MOST_SWEEPS):
-        moved = False
-        for m in devices:
-            was, own_radio, own_server, may = chosen[m], radio[m], server[m], permitted[m]
-            if was >= 0:
-                count[was] -= 1
-                radio_sum[was] -= own_radio[was]
-                server_sum[was] -= own_server[was]
-            best, least = -1, local[m] if may[0] else None
-            for n in stations:
-                if may[n + 1]:
-                    k, crowding = count[n], server_load[n]
-                    added = (
-                        own_radio[n] * radio_load[k + 1]
-                        + own_server[n] * crowding[k + 1]
-                        + radio_sum[n] * (radio_load[k + 1] - radio_load[k])
-                        + server_sum[n] * (crowding[k + 1] - crowding[k])
-                    )
-                    if least is None or added < least:
-                        best, least = n, added
-            if best >= 0:
-                count[best] += 1
-                radio_sum[best] += own_radio[best]
-                server_sum[best] += own_server[best]
-            chosen[m] = best
-            moved |= best != was
-        if not moved:
-            break
+    if herds := [search.herded(chosen, n) for n, load in enumerate(search.server_load) if load[-2] < load[1]]:
+        chosen = min(chosen, search.best_response(min(herds, key=search.total)), key=search.total)
     return np.where(active, np.array(chosen) + 1, -1)
+
+
+class _Search:
+    """Over lists of each device's station. At a few stations, NumPy's cost per call would be most of the work."""
+
+    def __init__(self, prices: Prices, allowed: Mask, active: Mask) -> None:
+        self.local, self.radio, self.server, self.radio_load, self.server_load = (each.tolist() for each in prices)
+        self.permitted, self.devices = allowed.tolist(), active.nonzero()[0].tolist()
+
+    def herded(self, chosen: list[int], station: int) -> list[int]:
+        """With every device that may go there on this station."""
+        herd = chosen.copy()
+        for m in self.devices:
+            if self.permitted[m][station + 1]:
+                herd[m] = station
+        return herd
+
+    def total(self, chosen: list[int]) -> float:
+        total = sum(self.local[m] for m in self.devices if chosen[m] == _LOCAL)
+        for crowding, k, radio, server in zip(self.server_load, *self._tally(chosen), strict=True):
+            total += radio * self.radio_load[k] + server * crowding[k]
+        return float(total)
+
+    def best_response(self, start: list[int]) -> list[int]:
+        """Move one device at a time to where it adds least to the total, its effect on the others included."""
+        radio_load, stations = self.radio_load, list(enumerate(self.server_load))
+        chosen, (count, radio_sum, server_sum) = start.copy(), self._tally(start)
+        for _ in range(_MOST_SWEEPS):
+            moved = False
+            for m in self.devices:
+                was, own_radio, own_server, may = chosen[m], self.radio[m], self.server[m], self.permitted[m]
+                if was != _LOCAL:
+                    count[was] -= 1
+                    radio_sum[was] -= own_radio[was]
+                    server_sum[was] -= own_server[was]
+                best, least = _LOCAL, self.local[m] if may[0] else None
+                for n, crowding in stations:
+                    if may[n + 1]:
+                        k = count[n]
+                        added = (
+                            own_radio[n] * radio_load[k + 1]
+                            + own_server[n] * crowding[k + 1]
+                            + radio_sum[n] * (radio_load[k + 1] - radio_load[k])
+                            + server_sum[n] * (crowding[k + 1] - crowding[k])
+                        )
+                        if least is None or added < least:
+                            best, least = n, added
+                if best != _LOCAL:
+                    count[best] += 1
+                    radio_sum[best] += own_radio[best]
+                    server_sum[best] += own_server[best]
+                chosen[m] = best
+                moved |= best != was
+            if not moved:
+                break
+        return chosen
+
+    def _tally(self, chosen: list[int]) -> tuple[list[int], list[float], list[float]]:
+        """For each station: its tasks, and the sums of their radio and server prices."""
+        stations = len(self.server_load)
+        count, radio_sum, server_sum = [0] * stations, [0.0] * stations, [0.0] * stations
+        for m, n in enumerate(chosen):
+            if n != _LOCAL:
+                count[n] += 1
+                radio_sum[n] += self.radio[m][n]
+                server_sum[n] += self.server[m][n]
+        return count, radio_sum, server_sum
