@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from sqlalchemy import select
@@ -140,13 +140,9 @@ def test_whatever_is_unusual_goes_to_a_thread_and_spoils_no_other_call(open_serv
         assert service.get(id)["learned"] == unbroken.get(id)["learned"]
 
 
-def test_calls_that_share_a_commit_do_not_share_a_fault(service, caller_of):
-    ids, caller = ["a", "b", "c"], caller_of(service)
-    begin(ids, service)
-    answers = [service.suggest(id) for id in ids]
-    before = service.get("b")
-    with service.database.write() as connection:
-        if service.database.is_sqlite:
+def fail_on_cost_13(database):
+    with database.write() as connection:
+        if database.is_sqlite:
             overflow = "BEGIN SELECT abs(-9223372036854775808); END"
             connection.exec_driver_sql(f"CREATE TRIGGER fail AFTER INSERT ON records WHEN new.cost = 13 {overflow}")
         else:
@@ -154,10 +150,56 @@ def test_calls_that_share_a_commit_do_not_share_a_fault(service, caller_of):
                 "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';"
                 "CREATE TRIGGER fail AFTER INSERT ON records FOR EACH ROW WHEN (new.cost = 13) EXECUTE FUNCTION fail()"
             )
+
+
+def test_calls_that_share_a_commit_do_not_share_a_fault(service, caller_of):
+    ids, caller = ["a", "b", "c"], caller_of(service)
+    begin(ids, service)
+    answers = [service.suggest(id) for id in ids]
+    before = service.get("b")
+    fail_on_cost_13(service.database)
     outcomes = caller.together(*(caller.observe(each, cost=12 + n) for n, each in enumerate(answers)))
     assert [isinstance(each, Unavailable) for each in outcomes] == [False, True, False]
     assert [service.get(id)["observations"] for id in ids] == [2, 1, 2]
     assert service.get("b") == before
+
+
+class OvertakenLock:
+    """Holds its first comer at the door until `go_on` is set."""
+
+    def __init__(self):
+        self.lock, self.came, self.go_on = threading.Lock(), threading.Event(), threading.Event()
+
+    def __enter__(self):
+        if not self.came.is_set():
+            self.came.set()
+            assert self.go_on.wait(60)
+        self.lock.acquire()
+
+    def __exit__(self, *_):
+        self.lock.release()
+
+
+@pytest.mark.parametrize(("leading", "taken_along"), [(12, 13), (13, 12), (12, 12)])
+def test_a_thread_that_commits_for_another_shares_no_fault_with_it(open_service, sqlite_url, leading, taken_along):
+    service, costs = open_service(sqlite_url), {"leading": leading, "taken-along": taken_along}
+    begin(costs, service)
+    suggestions = {id: service.suggest(id)["suggestion"] for id in costs}
+    fail_on_cost_13(service.database)
+    service.database._writer = door = OvertakenLock()
+
+    def is_acknowledged(id):
+        with suppress(Unavailable):
+            return bool(service.observe(id, suggestions[id], cost=costs[id]))
+        return False
+
+    with ThreadPoolExecutor(1) as threads:
+        waiting = threads.submit(is_acknowledged, "taken-along")
+        assert door.came.wait(60)
+        first = is_acknowledged("leading")
+        door.go_on.set()
+    assert [first, waiting.result()] == [cost != 13 for cost in costs.values()]
+    assert [service.get(id)["observations"] for id in costs] == [1 + (cost != 13) for cost in costs.values()]
 
 
 def test_a_deployment_that_another_replica_has_locked_holds_up_no_other(open_service, postgres_url, caller_of):

@@ -109,13 +109,20 @@ class Database:
         # Whoever gets to write takes along all who are waiting. If that fails, each tries again in its own turn.
         self._waiting.append(appends)
         with self._writer:
-            if appends[0].written is None:
-                together = [*appends]
-                while self._waiting:
-                    if (group := self._waiting.popleft()) is not appends:
-                        together += group
+            if appends[0].written is not None:
+                return
+            others: list[Append] = []
+            while self._waiting:
+                if (group := self._waiting.popleft()) is not appends:
+                    others += group
+            try:
                 with self._writing():
-                    write_to_sqlite(driver, together)
+                    write_to_sqlite(driver, [*appends, *others])
+            except Exception:
+                if not others or appends[0].written is not None:
+                    raise
+                with self._writing():  # the fault may have been another's
+                    write_to_sqlite(driver, appends)
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
