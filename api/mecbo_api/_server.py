@@ -20,6 +20,7 @@ from mecbo._registry import KINDS, controller_class
 from mecbo_api import _logs, _metrics
 from mecbo_api._errors import CannotStart
 from mecbo_api._http._app import create_app
+from mecbo_api._http._protocol import WholeAnswers
 from mecbo_api._keys import Keyring
 from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT
 from mecbo_api._settings import Settings, is_loopback
@@ -102,6 +103,7 @@ def _config(factory: Callable[[], ASGIApp], settings: Settings) -> uvicorn.Confi
         factory,
         factory=True,
         workers=settings.workers,
+        http=WholeAnswers,
         ws="none",
         log_config=None,
         access_log=False,

@@ -125,6 +125,16 @@ def assert_outage_leaves_no_trace(server, http, unbroken, begin, end):
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit a running process's file size")
+def test_an_answer_leaves_in_one_piece_so_no_kill_can_part_its_head_from_its_body(server, http, deployment_id):
+    http.post("/deployments", json={"id": deployment_id, "problem": offloading(), "controller": {"kind": "mab"}})
+    body = json.dumps({"deployment": deployment_id})
+    head = f"POST /suggest HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
+    with socket.create_connection(("127.0.0.1", httpx.URL(server.url).port), timeout=60) as connection:
+        for slot in range(200):
+            connection.sendall(f"{head}\r\n\r\n{body}".encode())
+            assert json.loads(connection.recv(2**16).partition(b"\r\n\r\n")[2])["slot"] == slot
+
+
 def test_a_full_disk(serve, connect, unbroken):
     server = serve()
     http = connect(server.url)
