@@ -124,7 +124,6 @@ def assert_outage_leaves_no_trace(server, http, unbroken, begin, end):
             assert play(client, id, 3) == play(unbroken, id, 3)
 
 
-@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit a running process's file size")
 def test_an_answer_leaves_in_one_piece_so_no_kill_can_part_its_head_from_its_body(server, http, deployment_id):
     http.post("/deployments", json={"id": deployment_id, "problem": offloading(), "controller": {"kind": "mab"}})
     body = json.dumps({"deployment": deployment_id})
@@ -135,6 +134,7 @@ def test_an_answer_leaves_in_one_piece_so_no_kill_can_part_its_head_from_its_bod
             assert json.loads(connection.recv(2**16).partition(b"\r\n\r\n")[2])["slot"] == slot
 
 
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux, to limit a running process's file size")
 def test_a_full_disk(serve, connect, unbroken):
     server = serve()
     http = connect(server.url)
