@@ -1,14 +1,17 @@
 """Online learners for mobile edge computing.
 
-The names in `__all__` are public. Every module whose name starts with an underscore is private.
+`Learner` runs a controller in a Python program. The other names are what a new controller is written with.
+A module's public names are those in its `__all__`; a path with a leading underscore is private.
 """
 
-from mecbo._controller import Controller, Options
-from mecbo._errors import InvalidInput, MissingExtra
+from mecbo._core.controller import Controller, Options
+from mecbo._core.errors import InvalidInput, MissingExtra
+from mecbo._core.problem import Problem
+from mecbo._core.records import Alert, Observation, Proposal, Suggestion
 from mecbo._learner import Answer, Learner
-from mecbo._records import Observation, Proposal, Suggestion
 
 __all__ = [
+    "Alert",
     "Answer",
     "Controller",
     "InvalidInput",
@@ -16,6 +19,7 @@ __all__ = [
     "MissingExtra",
     "Observation",
     "Options",
+    "Problem",
     "Proposal",
     "Suggestion",
 ]

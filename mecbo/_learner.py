@@ -1,15 +1,17 @@
 """The ask/tell loop for a Python program that needs no server."""
 
+import time
 from collections import deque
 from typing import Any
 from weakref import WeakValueDictionary
 
-from mecbo._controller import PENDING_WINDOW, slot_rng
-from mecbo._errors import InvalidInput
-from mecbo._problem import Problem
-from mecbo._records import Json, Suggestion
-from mecbo._registry import build_controller, read_controller, read_problem
-from mecbo._validation import Seed, Slot, parse, plain
+from mecbo._core.controller import PENDING_WINDOW, slot_rng
+from mecbo._core.errors import InvalidInput
+from mecbo._core.problem import Problem
+from mecbo._core.records import Suggestion
+from mecbo._core.validation import Seed, Slot, parse, plain
+from mecbo.hosting import build_controller, read_controller, read_problem
+from mecbo.typing import Json
 
 
 class _Ticket:
@@ -65,12 +67,15 @@ class Learner:
         now: int = parse(Slot, self._next_slot if slot is None else plain(slot), "slot")
         if now < self._next_slot:
             raise InvalidInput("slot", f"must be at least {self._next_slot}, the next free slot, not {now}")
-        checked = controller.problem.read_context(plain(context))
+        checked = controller.problem.stamp(controller.problem.read_context(plain(context)), time.time())
         controller.check_context(checked)
         pending = [ticket.suggestion for ticket in self._recent if ticket.feedback is None]
         proposal = controller.suggest(now, checked, pending, slot_rng(controller.seed, now))
         ticket = _Ticket(Suggestion(now, checked, *proposal), controller.problem)
-        self._recent.append(ticket)
+        if controller.follows_suggestions:
+            controller.follow(ticket.suggestion)
+        else:
+            self._recent.append(ticket)
         self._issued[now] = ticket
         self._next_slot = now + 1
         return Answer(ticket)
@@ -88,7 +93,9 @@ class Learner:
             if outcome != ticket.feedback:
                 raise InvalidInput("answer", f"slot {answer.slot} was already observed, with other feedback")
             return
-        if observation is not None:
+        if observation is None:
+            self._controller.observe_failure(ticket.suggestion)
+        else:
             self._controller.check_observation(observation)
             self._controller.observe(observation)
         ticket.feedback = outcome

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json, to_json
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Json
-from mecbo._validation import plain, require_unique
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import plain, require_unique
 from mecbo_api._errors import TooLarge
 
 MAX_DEPTH = 32

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from sqlalchemy import func, select
 
-from mecbo._errors import quote
-from mecbo._records import Json
-from mecbo._validation import Name, parse
+from mecbo.typing import Json
+from mecbo.validation import Name, parse, quote
 from mecbo_api._errors import Forbidden, NotFound
 from mecbo_api._json import dump, load, timestamp
 from mecbo_api._requests import DeploymentId

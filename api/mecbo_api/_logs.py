@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from contextvars import ContextVar
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._json import timestamp
 

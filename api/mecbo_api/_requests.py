@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo._validation import LAST_SLOT, Model, Name, Seed, Slot, parse
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import LAST_SLOT, Name, Schema, Seed, Slot, parse, quote
 from mecbo_api._errors import NotFound
 
 ID_PATTERN = r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}"
@@ -28,21 +28,21 @@ Cursor = Annotated[int, Field(ge=-1, le=LAST_SLOT)]
 Search = Annotated[str, Field(max_length=128)]
 
 
-class CreateCall(Model):
+class CreateCall(Schema):
     id: DeploymentId
     problem: Any
     controller: Any = None
     seed: Seed | None = None
 
 
-class SuggestCall(Model):
+class SuggestCall(Schema):
     deployment: DeploymentId
     context: Any = None
     request_id: Name | None = None
     slot: Slot | None = None
 
 
-class ObserveCall(Model):
+class ObserveCall(Schema):
     """Every other field is feedback."""
 
     deployment: DeploymentId

@@ -16,7 +16,7 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 from uvicorn.supervisors import Multiprocess
 
-from mecbo._registry import KINDS, controller_class
+from mecbo.hosting import KINDS, controller_class
 from mecbo_api import _logs, _metrics
 from mecbo_api._errors import CannotStart
 from mecbo_api._http._app import create_app

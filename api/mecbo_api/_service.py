@@ -8,10 +8,9 @@ from typing import IO, Any, Self
 
 from sqlalchemy import exc
 
-from mecbo._errors import quote
-from mecbo._records import Json
-from mecbo._registry import build_controller, read_controller, read_problem
-from mecbo._validation import parse
+from mecbo.hosting import build_controller, read_controller, read_problem
+from mecbo.typing import Json
+from mecbo.validation import parse, quote
 from mecbo_api import _views
 from mecbo_api._engine import _calls, _faults
 from mecbo_api._engine._cache import Cache

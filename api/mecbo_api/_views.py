@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._json import load, timestamp
 
 # The later half gives the recent cost, and the earlier half what its trend is measured from.

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from mecbo._controller import Controller
-from mecbo._errors import InvalidInput
+from mecbo._core.controller import Controller
+from mecbo._core.errors import InvalidInput
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import Space
 
@@ -15,8 +15,8 @@ class OffloadingController(Controller[OffloadingProblem]):
     honours_constraints: ClassVar[bool] = False
 
     @property
-    def _space(self) -> Space:
-        return self.problem._space
+    def space(self) -> Space:
+        return self.problem.space
 
     def check_problem(self, problem: OffloadingProblem) -> None:
         for field, asked in (("budgets", problem.budgets), ("guardrail", problem.guardrail)):

@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput
-from mecbo._validation import Model, Name, Positive, require_unique
+from mecbo._core.errors import InvalidInput
+from mecbo._core.validation import Name, Positive, Schema, require_unique
 from mecbo.offloading._messages import Action
 
 LOCAL = "local"
@@ -16,7 +16,7 @@ MAX_LEVELS = 256
 MAX_BUDGETS = 64
 
 
-class Range(Model):
+class Range(Schema):
     """The values that a knob may take: `min` (by default a tenth of `max`) to `max`, or a list of `levels`."""
 
     min: Positive | None = None
@@ -47,14 +47,14 @@ class Range(Model):
         return value in self.levels if self.levels else self.low <= value <= self.high
 
 
-class Device(Model):
+class Device(Schema):
     id: Name
     power_w: Range
     cpu_hz: Range
     targets: Annotated[list[Name], Field(min_length=1, max_length=MAX_STATIONS + 1)] | None = None
 
 
-class Budget(Model):
+class Budget(Schema):
     """The long-run mean of `metric`, over the listed devices, is to stay at or under `average`."""
 
     id: Name
@@ -63,7 +63,7 @@ class Budget(Model):
     devices: Annotated[list[Name], Field(min_length=1, max_length=MAX_DEVICES)] | None = None
 
 
-class Guardrail(Model):
+class Guardrail(Schema):
     """Start from `baseline`, and keep the cumulative cost within `max_regression` above the baseline's."""
 
     baseline: dict[str, Action]

@@ -1,18 +1,18 @@
 """The offloading kind and its controllers."""
 
-from mecbo._problem import Kind
+from mecbo._core.problem import Kind
 from mecbo.offloading._problem import OffloadingProblem
 
 OFFLOADING = Kind(
     name="offloading",
     problem=OffloadingProblem,
     controllers={
-        "structured-tvbo": "mecbo.offloading._structured._controller:StructuredTvbo",
-        "tvbo": "mecbo.offloading._paper._tvbo:Tvbo",
-        "contextual-tvbo": "mecbo.offloading._paper._tvbo:ContextualTvbo",
-        "bo": "mecbo.offloading._paper._tvbo:Bo",
-        "mab": "mecbo.offloading._paper._mab:Mab",
-        "bco": "mecbo.offloading._paper._bco:Bco",
+        "structured-tvbo": "mecbo.offloading._structured.controller:StructuredTvbo",
+        "tvbo": "mecbo.offloading._paper.tvbo:Tvbo",
+        "contextual-tvbo": "mecbo.offloading._paper.tvbo:ContextualTvbo",
+        "bo": "mecbo.offloading._paper.tvbo:Bo",
+        "mab": "mecbo.offloading._paper.mab:Mab",
+        "bco": "mecbo.offloading._paper.bco:Bco",
         "random": "mecbo.offloading._random:Random",
     },
     examples={

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mecbo._records import Ints
 from mecbo.offloading._space import Space
+from mecbo.typing import Ints
 
 
 class Lineage:

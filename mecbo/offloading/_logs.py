@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._problem import LoggedSlot
-from mecbo._records import Floats, Json
-from mecbo._tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
-from mecbo._validation import LARGEST, LAST_SLOT
+from mecbo._core.errors import InvalidInput, quote
+from mecbo._core.problem import LoggedSlot
+from mecbo._core.validation import LARGEST, LAST_SLOT
 from mecbo.offloading._definition import LOCAL
 from mecbo.offloading._space import Space
+from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
+from mecbo.typing import Floats, Json
 
 MAX_LOG_ROWS = 200_000
 # Each takes a few kilobytes to read, and about a millisecond to learn.

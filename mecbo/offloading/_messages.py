@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 from typing_extensions import Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
-from mecbo._validation import NonNegative, Number, Positive, strict
+from mecbo._core.validation import NonNegative, Number, Positive, strict
 
 
 @strict

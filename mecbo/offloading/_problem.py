@@ -5,10 +5,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._problem import LoggedSlot, Problem
-from mecbo._records import Json, Observation, Suggestion
-from mecbo._validation import Name, path, require_known, require_unique
+from mecbo._core.errors import InvalidInput, quote
+from mecbo._core.problem import LoggedSlot, Problem
+from mecbo._core.records import Observation, Suggestion
+from mecbo._core.validation import Name, path, require_known, require_unique
 from mecbo.offloading._definition import (
     LOCAL,
     MAX_BUDGETS,
@@ -22,6 +22,7 @@ from mecbo.offloading._definition import (
 from mecbo.offloading._logs import read_log
 from mecbo.offloading._messages import OffloadingContext, OffloadingDecision, OffloadingFeedback
 from mecbo.offloading._space import Space
+from mecbo.typing import Json
 
 
 class OffloadingProblem(Problem):
@@ -38,7 +39,7 @@ class OffloadingProblem(Problem):
     feedback_type: ClassVar[Any] = OffloadingFeedback
 
     @cached_property
-    def _space(self) -> Space:
+    def space(self) -> Space:
         return Space(self.devices, self.stations)
 
     @model_validator(mode="after")
@@ -74,7 +75,7 @@ class OffloadingProblem(Problem):
                     raise InvalidInput(f"{where}.{knob}", f"{action[knob]:g} is outside the device's range")
 
     def check_context(self, context: Json) -> None:
-        space, devices = self._space, context.get("devices", {})
+        space, devices = self.space, context.get("devices", {})
         require_known(devices, space.device_index, "context.devices", "device")
         for name, known in devices.items():
             if not known.get("signal_dbm", {}).keys() <= space.stations:
@@ -89,7 +90,7 @@ class OffloadingProblem(Problem):
                 raise InvalidInput("context.unavailable", f"leaves device {name} with no permitted target")
 
     def check_feedback(self, feedback: Json, suggestion: Suggestion) -> None:
-        space = self._space
+        space = self.space
         require_known(feedback.get("devices", ()), space.device_index, "devices", "device")
         require_known(feedback.get("applied", ()), space.device_index, "applied", "device")
         for name, override in feedback.get("applied", {}).items():
@@ -109,7 +110,7 @@ class OffloadingProblem(Problem):
         return suggested | {name: {**suggested.get(name, {}), **action} for name, action in overrides.items()}
 
     def read_log(self, data: bytes) -> list[LoggedSlot]:
-        return read_log(data, self._space)
+        return read_log(data, self.space)
 
     def cost(self, observation: Observation) -> float:
         return observation.feedback["cost"]

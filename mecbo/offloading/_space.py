@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Json, Mask
 from mecbo.offloading._definition import LOCAL, Device, Range
+from mecbo.typing import Floats, Ints, Json, Mask
 
 
 class View(NamedTuple):

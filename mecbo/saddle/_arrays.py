@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Json
+from mecbo.typing import Floats, Ints, Json
 
 # Sums and quotients of numbers at the contract's limits are held under this, so that their squares stay finite.
 HUGE = 1e150

@@ -4,9 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from mecbo._controller import Options
-from mecbo._errors import InvalidInput
-from mecbo._validation import LAST_SLOT, NonNegative, Positive
+from mecbo._core.controller import Options
+from mecbo._core.errors import InvalidInput
+from mecbo._core.validation import LAST_SLOT, NonNegative, Positive
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

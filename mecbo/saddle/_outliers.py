@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Mask
 from mecbo.saddle._arrays import Saved, carry
+from mecbo.typing import Floats, Ints, Mask
 
 _WILD = 30.0
 _PEAK_KEPT = 0.995

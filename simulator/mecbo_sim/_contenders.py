@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from mecbo import Learner
-from mecbo._records import Json
-from mecbo._registry import read_controller
+from mecbo.hosting import read_controller
+from mecbo.typing import Json
 from mecbo_sim._world import World
 
 

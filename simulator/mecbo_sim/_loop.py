@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._contenders import Contender, Controller, Rule
 from mecbo_sim._world import Delivery, Scenario, stream
 

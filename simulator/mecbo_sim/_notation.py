@@ -4,9 +4,10 @@ import re
 import tomllib
 from typing import Any
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo._registry import controller_class, read_controller
+from mecbo import InvalidInput
+from mecbo.hosting import controller_class, read_controller
+from mecbo.typing import Json
+from mecbo.validation import quote
 from mecbo_sim._scenarios import BadSetting, load_scenario
 from mecbo_sim._world import Scenario
 

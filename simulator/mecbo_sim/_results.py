@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._loop import Run
 from mecbo_sim._report import (
     Line,

@@ -7,9 +7,9 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo._validation import parse, plain
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import parse, plain, quote
 from mecbo_sim._world import Scenario
 
 # Each kind of world, as `module:class` of its scenario, imported on first use.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._claims import Claim, Measured, judge_claim, judge_target
 from mecbo_sim._report import Line, Page, Table, line_chart, slug, write_csv
 from mecbo_sim._sweeps import Sweep

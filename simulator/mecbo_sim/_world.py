@@ -7,9 +7,9 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Json
-from mecbo._validation import Model
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import Schema
 
 MAX_SLOTS = 10_000_000
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     """A value for each of the scenario's metrics. The controller never sees them."""
 
 
-class Delivery(Model):
+class Delivery(Schema):
     """What goes wrong with feedback on its way to the controller."""
 
     lost: Share = 0.0
@@ -79,7 +79,7 @@ class World(ABC):
         return None
 
 
-class Scenario(Model):
+class Scenario(Schema):
     """The contents of a scenario file."""
 
     kind: str

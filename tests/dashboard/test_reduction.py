@@ -8,7 +8,7 @@ from statistics import fmean
 
 import pytest
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._dashboard import _csv, _overview
 from mecbo_api._dashboard._timeline import POINTS, timeline
 from mecbo_api._errors import NotFound

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 from typer.testing import CliRunner
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_sim._cli import app
 from support.calls import offloading, play, whole_history
 from support.growth import lengthen, multiply, update

@@ -34,7 +34,7 @@ def scenario(name):
 
 
 def part(name):
-    return import_module(f"mecbo.offloading._structured._{name}")
+    return import_module(f"mecbo.offloading._structured.{name}")
 
 
 def keep_regimes(keep):

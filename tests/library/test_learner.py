@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._controller import PENDING_WINDOW
+from mecbo.hosting import PENDING_WINDOW
 from support.toy_cell import decisions, peek, problem, random_log
 
 CELL = problem()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._registry import KINDS, controller_class
-from mecbo._state import decode_state, encode_state
+from mecbo._core.state import decode_state, encode_state
+from mecbo.hosting import KINDS, controller_class
 from support.toy_cell import (
     PRICES,
     TASK,

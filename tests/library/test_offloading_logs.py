@@ -5,8 +5,8 @@ import re
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._registry import read_problem
-from mecbo._validation import parse
+from mecbo.hosting import read_problem
+from mecbo.validation import parse
 
 HEADER = "slot,device,target,power_w,cpu_hz,cost\n"
 ROWS = ["7,cam,local,,5e7,0.5\n", "7,Дрон,north,0.05,0,1.25\n", "10,cam,north,7,1e8,-2\n"]

@@ -13,8 +13,8 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mecbo import InvalidInput, Learner
-from mecbo._state import decode_state, encode_state
-from mecbo.offloading._paper import _surrogate
+from mecbo._core.state import decode_state, encode_state
+from mecbo.offloading._paper import surrogate as _surrogate
 from support.toy_cell import TASK, decisions, device, peek, play, problem, random_log, tasks
 
 CELL = problem()
@@ -234,8 +234,8 @@ def test_torch_is_needed_only_to_build_a_gp_controller():
     script = f"""
 import sys
 sys.modules["torch"] = None
-import mecbo, mecbo._registry
-mecbo._registry.controller_class("offloading", "tvbo").options_type.model_json_schema()
+import mecbo, mecbo.hosting
+mecbo.hosting.controller_class("offloading", "tvbo").options_type.model_json_schema()
 for kind in ("mab", "bco"):
     mecbo.Learner({CELL}, kind).suggest()
 try:

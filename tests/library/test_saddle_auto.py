@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from mecbo import Learner
-from mecbo.saddle._auto import _min_cost_flow
-from mecbo.saddle._auto._forecast import Forecaster
-from mecbo.saddle._auto._seasons import find_seasons, seasonal
+from mecbo.saddle._auto import min_cost_flow as _min_cost_flow
+from mecbo.saddle._auto.forecast import Forecaster
+from mecbo.saddle._auto.seasons import find_seasons, seasonal
 from mecbo.saddle._kinds import ROUTING
 from support.flows import bursts, sites
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._state import decode_state, encode_state
-from mecbo._validation import LAST_SLOT
+from mecbo._core.state import decode_state, encode_state
 from mecbo.saddle._kinds import SADDLE_KINDS
+from mecbo.validation import LAST_SLOT
 from support.boxes import CONSENSUS, CONVEX, Quadratic, ball
 from support.flows import SEES_FIRST, sites
 

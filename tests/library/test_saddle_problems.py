@@ -5,9 +5,9 @@ import re
 import pytest
 
 from mecbo import InvalidInput, Learner, Suggestion
-from mecbo._registry import read_problem
-from mecbo._validation import parse
+from mecbo.hosting import read_problem
 from mecbo.saddle._kinds import CONSENSUS, CONVEX, ROUTING, SADDLE_KINDS
+from mecbo.validation import parse
 
 UP, SERVE = ROUTING.examples["problem"]["links"]
 COSTS = ROUTING.examples["feedback"]["costs"]

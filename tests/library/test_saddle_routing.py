@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mecbo import Learner
-from mecbo._registry import read_problem
+from mecbo.hosting import read_problem
 from mecbo.saddle._kinds import ROUTING
 from support.flows import SEES_FIRST, chain, ring, sites
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._state import decode_state, encode_state
+from mecbo._core.state import decode_state, encode_state
 from mecbo_sim import load_scenario, play
 from support import toy_cell
 from support.toy_cell import PRICES, cost_of, decisions, peek, problem, share_on, tasks

@@ -6,22 +6,22 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from mecbo._registry import read_problem
+from mecbo.hosting import read_problem
 from mecbo.offloading._space import Played
-from mecbo.offloading._structured import _likelihood
-from mecbo.offloading._structured._assignment import assign
-from mecbo.offloading._structured._beliefs import Belief, Blockwise, Exact
-from mecbo.offloading._structured._covariates import Features
-from mecbo.offloading._structured._design import Basis, Design
-from mecbo.offloading._structured._gaussians import Gaussians
-from mecbo.offloading._structured._likelihood import weigh
-from mecbo.offloading._structured._outlook import Outlook, Prices
-from mecbo.offloading._structured._parts import FIRST_NOISE, Linearised
-from mecbo.offloading._structured._regimes import REGIMES
+from mecbo.offloading._structured import likelihood as _likelihood
+from mecbo.offloading._structured.assignment import assign
+from mecbo.offloading._structured.beliefs import Belief, Blockwise, Exact
+from mecbo.offloading._structured.covariates import Features
+from mecbo.offloading._structured.design import Basis, Design
+from mecbo.offloading._structured.gaussians import Gaussians
+from mecbo.offloading._structured.likelihood import weigh
+from mecbo.offloading._structured.outlook import Outlook, Prices
+from mecbo.offloading._structured.parts import FIRST_NOISE, Linearised
+from mecbo.offloading._structured.regimes import REGIMES
 from support.toy_cell import problem
 
 DEVICES, K = 3, len(REGIMES)
-SPACE = read_problem(problem("a", "b", "c"))._space
+SPACE = read_problem(problem("a", "b", "c")).space
 DESIGN = Design(SPACE, "cost", Basis.of(SPACE, signalled=False))
 SHARED, OWN = DESIGN.shared.process(), DESIGN.own.process()
 NOISE = np.tile(FIRST_NOISE, (K, 1))

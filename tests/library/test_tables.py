@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mecbo import InvalidInput
-from mecbo._tables import TIME_COLUMNS, Layout, NameMatcher, read_numbers, read_table, read_times, safe_cell
+from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, read_numbers, read_table, read_times, safe_cell
 
 LAYOUT = Layout({"name": ["name"], "power": ["power_w"], **TIME_COLUMNS}, required=[["power"]])
 CLEAN = "name,power_w,note\nCafé,0.5,a\nnorth,-1250.25,b\nsouth,1.125,c\n"

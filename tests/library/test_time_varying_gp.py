@@ -9,10 +9,10 @@ from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import optimize, special, stats
 
-from mecbo.offloading._paper._gp import SlotModel, log_marginal_likelihood, noisy_covariance
-from mecbo.offloading._paper._kernel import TimeVaryingKernel
-from mecbo.offloading._paper._options import BoOptions
-from mecbo.offloading._paper._surrogate import fit, search
+from mecbo.offloading._paper.gp import SlotModel, log_marginal_likelihood, noisy_covariance
+from mecbo.offloading._paper.kernel import TimeVaryingKernel
+from mecbo.offloading._paper.options import BoOptions
+from mecbo.offloading._paper.surrogate import fit, search
 
 THETA = {"lengthscale": 0.7, "target_variance": 1.3, "noise_variance": 0.08, "rho": 0.048, "context_lengthscale": 0.9}
 NO_CONTEXT = {name: value for name, value in THETA.items() if name != "context_lengthscale"}

@@ -9,7 +9,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from mecbo import _registry
+from mecbo import hosting as _registry
 from mecbo_api._service import Service
 from mecbo_api._store._open import open_database
 from support.server import fork_server, forked_server  # noqa: F401 (a fixture)

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client import REGISTRY
 from sqlalchemy import select
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._errors import Conflict, NotFound
 from mecbo_api._store._tables import snapshots
 from support.calls import offloading, play, play_example

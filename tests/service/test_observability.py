@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api import Client
 from support.calls import offloading, play_example
 from support.server import wait_until

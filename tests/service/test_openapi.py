@@ -7,7 +7,7 @@ from pathlib import Path
 import jsonschema_rs
 import pytest
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._keys import Keyring
 from mecbo_api._store._snapshots import RELEASE
 from support.calls import whole_history

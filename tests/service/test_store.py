@@ -8,7 +8,7 @@ import pytest
 from sqlalchemy import func, select
 
 from mecbo import InvalidInput, Learner
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._errors import Conflict, NotFound, Unavailable
 from mecbo_api._store import _lifecycle, _listing
 from mecbo_api._store._tables import PARTS, deployments

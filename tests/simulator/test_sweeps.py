@@ -109,7 +109,7 @@ def test_a_closure_is_refused_since_its_values_would_not_be_in_the_key():
 
 def test_the_code_that_a_run_can_reach_is_in_its_key_and_no_other():
     names = {file.name for file in Job(trial, SCENARIO, Controller("", {"kind": "tvbo"}), 0).code.files}
-    assert names >= {"_surrogate.py", "_exp3.py", "_physics.py", "_radio.py", "_learner.py", "_space.py"}
+    assert names >= {"surrogate.py", "exp3.py", "_physics.py", "_radio.py", "_learner.py", "_space.py"}
     assert not names & {"_bco.py", "_page.py", "_database.py"}
 
 

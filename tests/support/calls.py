@@ -2,7 +2,7 @@
 
 import math
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 
 DEVICE = {"power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
 LOG = b"slot,device,target,power_w,cpu_hz,cost\n" + b"".join(

@@ -17,7 +17,7 @@ import psycopg
 import pytest
 from sqlalchemy import make_url
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, LocalServer
 
 _PRELOADED = [

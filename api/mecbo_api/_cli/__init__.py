@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mecbo._errors import InvalidInput, MissingExtra
+from mecbo import InvalidInput, MissingExtra
 from mecbo_api._cli import _data, _deployments, _keys, _serve
 from mecbo_api._errors import CannotStart, Refusal
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, FileBinaryRead, Option, Typer, confirm
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._cli._options import DEFAULT_URL, AsJson, Deployment, Url
 from mecbo_api._cli._output import print_json, print_table
 from mecbo_api._cli._remote import call, path_of

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._cli._options import DEFAULT_DB, AsJson, Db
 from mecbo_api._cli._output import print_json, print_table
 from mecbo_api._keys import REFRESH_S, create_key, list_keys, revoke_key

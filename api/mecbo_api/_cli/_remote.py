@@ -6,7 +6,7 @@ from typing import Any
 
 import httpx
 
-from mecbo._validation import parse
+from mecbo.validation import parse
 from mecbo_api._errors import CannotStart
 from mecbo_api._requests import DeploymentId
 from mecbo_api._settings import api_key

@@ -5,8 +5,8 @@ import io
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
-from mecbo._tables import safe_cell
-from mecbo._validation import parse
+from mecbo.tables import safe_cell
+from mecbo.validation import parse
 from mecbo_api._dashboard._played import Played, played
 from mecbo_api._dashboard._sampling import Span
 from mecbo_api._json import load, timestamp

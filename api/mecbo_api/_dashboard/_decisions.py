@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-from mecbo._records import Json
-from mecbo.offloading._definition import LOCAL
+from mecbo.offloading import LOCAL
+from mecbo.typing import Json
 from mecbo_api._dashboard._overview import Paging
 from mecbo_api._dashboard._played import Played
 

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import ColumnElement, Row, Select, and_, func, or_, select
 
-from mecbo._records import Json
-from mecbo._validation import parse
+from mecbo.typing import Json
+from mecbo.validation import parse
 from mecbo_api import _views
 from mecbo_api._json import load
 from mecbo_api._keys import Grant

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from mecbo._records import Json
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
+from mecbo.typing import Json
 from mecbo_api._dashboard._sampling import Span
 from mecbo_api._json import load
 from mecbo_api._store._tables import records, suggestions

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic_core import to_json
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._dashboard import _csv, _overview, _timeline
 from mecbo_api._http._exchange import in_thread, permit, query, service
 

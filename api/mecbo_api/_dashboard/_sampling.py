@@ -6,9 +6,9 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 from sqlalchemy import BigInteger, Row, Select, and_, bindparam, func, literal, select
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Json
-from mecbo._validation import LAST_SLOT, Slot, parse
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import LAST_SLOT, Slot, parse
 from mecbo_api._json import load
 from mecbo_api._requests import could_exist, no_deployment
 from mecbo_api._store import _queries

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 
-from mecbo._records import Json
-from mecbo._validation import parse
+from mecbo.typing import Json
+from mecbo.validation import parse
 from mecbo_api._dashboard import _decisions
 from mecbo_api._dashboard._played import played
 from mecbo_api._dashboard._sampling import Span

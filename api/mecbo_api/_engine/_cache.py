@@ -10,7 +10,7 @@ from itertools import islice
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
-from mecbo._errors import InvalidInput
+from mecbo import InvalidInput
 from mecbo_api import _metrics
 from mecbo_api._engine._claims import claimed, wait_for_turn
 from mecbo_api._engine._live import Live, Stale

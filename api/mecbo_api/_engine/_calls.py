@@ -5,11 +5,10 @@ import re
 import secrets
 import time
 
-from mecbo._controller import slot_rng
-from mecbo._errors import InvalidInput, MissingExtra, quote
-from mecbo._problem import LoggedSlot, Problem
-from mecbo._records import Json, Observation
-from mecbo._validation import LAST_SLOT
+from mecbo import InvalidInput, MissingExtra, Observation, Problem
+from mecbo.hosting import LoggedSlot, slot_rng
+from mecbo.typing import Json
+from mecbo.validation import LAST_SLOT, quote
 from mecbo_api import _metrics
 from mecbo_api._engine import _faults
 from mecbo_api._engine._live import Draft, Inserts, Issued, Live

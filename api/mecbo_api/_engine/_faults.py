@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from mecbo._controller import Controller
-from mecbo._records import Json
+from mecbo import Controller
+from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._errors import ControllerFault
 from mecbo_api._json import dump, load

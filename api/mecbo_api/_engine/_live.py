@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Row, Table
 
-from mecbo._controller import PENDING_WINDOW, Controller
-from mecbo._records import Json, Suggestion
-from mecbo._state import encode_state
+from mecbo import Controller, Suggestion
+from mecbo.hosting import PENDING_WINDOW, save_state
+from mecbo.typing import Json
 from mecbo_api._engine import _faults
 from mecbo_api._engine._memory import held_by
 from mecbo_api._errors import StoreAway, Unavailable
@@ -176,5 +176,5 @@ class Live:
         return 2 * self.retain if open_suggestions(self.row) > self.retain else None
 
     def _snapshot(self, row: Json) -> Json | None:
-        state = _faults.attempt(row, "save its state", lambda: encode_state(self.controller.save()), None)
+        state = _faults.attempt(row, "save its state", lambda: save_state(self.controller), None)
         return None if state is None else _snapshots.snapshot_row(row, state)

@@ -6,12 +6,9 @@ from typing import Any
 
 from sqlalchemy import Row
 
-from mecbo._controller import Controller
-from mecbo._errors import MissingExtra
-from mecbo._problem import Problem
-from mecbo._records import Json, Observation
-from mecbo._registry import build_controller, read_problem
-from mecbo._state import decode_state
+from mecbo import Controller, MissingExtra, Observation, Problem
+from mecbo.hosting import build_controller, load_state, read_problem
+from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._engine import _faults
 from mecbo_api._engine._live import SNAPSHOT_RECORDS, Issued, Live, Stale, read_suggestion
@@ -110,7 +107,7 @@ def _from_snapshot(database: Database, row: Json) -> Live:
 
 def _restore(controller: Controller[Any], state: bytes) -> bool:
     try:
-        controller.load(decode_state(state))
+        load_state(controller, state)
     except (MissingExtra, MemoryError):
         raise
     except Exception:

@@ -4,7 +4,7 @@ import asyncio
 import re
 from collections.abc import Mapping
 
-from mecbo._errors import quote
+from mecbo.validation import quote
 from mecbo_api._errors import Forbidden, Unauthenticated
 from mecbo_api._http._runner import Runner
 from mecbo_api._keys import Grant, Keyring

@@ -8,9 +8,9 @@ from fastapi import Request, Response
 from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo._validation import path, require_unique
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import path, quote, require_unique
 from mecbo_api._errors import TooLarge
 from mecbo_api._json import read_object
 from mecbo_api._service import Service

@@ -13,8 +13,8 @@ from contextvars import Context, copy_context
 from dataclasses import dataclass
 from functools import partial
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Json
+from mecbo import InvalidInput
+from mecbo.typing import Json
 from mecbo_api._engine import _calls
 from mecbo_api._engine._live import Draft, Live, Stale
 from mecbo_api._http._committer import Committer

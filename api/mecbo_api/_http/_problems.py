@@ -10,8 +10,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
-from mecbo._errors import InvalidInput, MissingExtra, quote
-from mecbo._validation import path
+from mecbo import InvalidInput, MissingExtra
+from mecbo.validation import path, quote
 from mecbo_api import _logs
 from mecbo_api._errors import Refusal
 

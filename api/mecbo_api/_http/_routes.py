@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from mecbo._validation import Name, parse
+from mecbo.validation import Name, parse
 from mecbo_api import _metrics
 from mecbo_api._http._exchange import (
     MAX_LOG_MB,

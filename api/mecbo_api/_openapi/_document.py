@@ -3,8 +3,8 @@
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from mecbo._records import Json
-from mecbo._validation import LAST_SLOT
+from mecbo.typing import Json
+from mecbo.validation import LAST_SLOT
 from mecbo_api._http._access import OPEN_PATHS
 from mecbo_api._http._problems import MEDIA_TYPE as PROBLEM
 from mecbo_api._openapi import _examples

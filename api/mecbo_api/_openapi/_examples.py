@@ -1,8 +1,7 @@
 """One round trip for each problem kind. Answers are made by the code that makes real ones."""
 
-from mecbo._problem import Kind
-from mecbo._records import Json
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS, Kind
+from mecbo.typing import Json
 from mecbo_api import _views
 from mecbo_api._json import dump
 from mecbo_api._store._lifecycle import new_row

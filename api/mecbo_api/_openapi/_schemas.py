@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from mecbo._records import Json
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
+from mecbo.typing import Json
 from mecbo_api._answers import Deployment, DeploymentPage, Error, Health, HistoryPage, LogReceipt, Receipt, Suggestion
 from mecbo_api._requests import CreateCall, ObserveCall, SuggestCall
 

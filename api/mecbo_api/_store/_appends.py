@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from sqlalchemy import Table
 from sqlalchemy.exc import DBAPIError
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._store._direct import Driver
 from mecbo_api._store._tables import records, suggestions
 

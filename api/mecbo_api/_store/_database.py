@@ -24,7 +24,7 @@ from sqlalchemy import (
     text,
 )
 
-from mecbo._errors import import_extra
+from mecbo.hosting import import_extra
 from mecbo_api import _metrics
 from mecbo_api._errors import CannotStart, StoreAway, Unavailable
 from mecbo_api._store import _direct

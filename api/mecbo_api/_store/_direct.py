@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import ClauseElement, Connection, Engine, PoolProxiedConnection, exc
 
-from mecbo._records import Json
+from mecbo.typing import Json
 
 _compiled: dict[tuple[ClauseElement, str], str] = {}
 

@@ -4,7 +4,7 @@ import time
 
 from sqlalchemy import Connection, select
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._store._database import Database
 from mecbo_api._store._queries import INSERT
 from mecbo_api._store._tables import PARTS, deployments

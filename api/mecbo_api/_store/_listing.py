@@ -4,8 +4,8 @@ import re
 
 from sqlalchemy import ColumnElement, false, func, select
 
-from mecbo._records import Json
-from mecbo._validation import parse
+from mecbo.typing import Json
+from mecbo.validation import parse
 from mecbo_api import _views
 from mecbo_api._requests import MAX_PAGE, PAGE, Cursor, DeploymentId, Limit, Search, no_deployment
 from mecbo_api._store import _queries

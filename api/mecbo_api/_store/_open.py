@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, exc, inspect
 
-from mecbo._errors import quote
+from mecbo.validation import quote
 from mecbo_api._errors import CannotStart, Unavailable
 from mecbo_api._store._database import WAIT_S, Database, cause
 from mecbo_api._store._tables import SCHEMA_VERSION, metadata

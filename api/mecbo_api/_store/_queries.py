@@ -2,7 +2,7 @@
 
 from sqlalchemy import BindParameter, and_, bindparam, or_, select
 
-from mecbo._controller import PENDING_WINDOW
+from mecbo.hosting import PENDING_WINDOW
 from mecbo_api._store._tables import PARTS, deployments, fingerprints, problems, records, snapshots, suggestions
 
 _d, _s, _r = deployments.c, suggestions.c, records.c

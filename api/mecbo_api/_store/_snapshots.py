@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, exists, or_, select
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_api._store._queries import INSERT
 from mecbo_api._store._tables import deployments, problems, records, snapshots, suggestions
 

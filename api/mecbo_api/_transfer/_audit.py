@@ -7,11 +7,10 @@ from typing import Any
 
 from sqlalchemy import Row, func, select
 
-from mecbo._controller import slot_rng
-from mecbo._errors import InvalidInput, MissingExtra
-from mecbo._problem import Problem
-from mecbo._records import Json
-from mecbo._validation import parse
+from mecbo import InvalidInput, MissingExtra, Problem
+from mecbo.hosting import slot_rng
+from mecbo.typing import Json
+from mecbo.validation import parse
 from mecbo_api._engine._live import read_suggestion
 from mecbo_api._engine._replay import load_live, stored_problem
 from mecbo_api._errors import ControllerFault, Damaged

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 from sqlalchemy import Connection, Row, Table, bindparam, select
 
-from mecbo._validation import Model
+from mecbo.validation import Schema
 from mecbo_api._json import dump
 from mecbo_api._requests import no_deployment
 from mecbo_api._store import _queries
@@ -56,7 +56,7 @@ def _rows(connection: Connection, table: Table, number: int) -> Iterator[Row[Any
         page = connection.execute(later, {"after": page[-1]._mapping[order]}).all()
 
 
-def _line(name: str, shape: type[Model], row: Row[Any]) -> str:
+def _line(name: str, shape: type[Schema], row: Row[Any]) -> str:
     values = row._mapping
     fields = (
         f'"{field}":{(values[field] or "null") if field in NESTED else dump(values[field])}'

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 from sqlalchemy import Table
 
-from mecbo._validation import LAST_SLOT, Model, Name, Seed, Slot
+from mecbo.validation import LAST_SLOT, Name, Schema, Seed, Slot
 from mecbo_api._requests import DeploymentId
 from mecbo_api._store import _tables
 from mecbo_api._views import RECENT_COSTS
@@ -24,12 +24,12 @@ Digest = Annotated[str, Field(pattern="^[0-9a-f]{1,64}$")]
 Object = dict[str, Any]
 
 
-class AlertLine(Model):
+class AlertLine(Schema):
     code: str
     message: str
 
 
-class DeploymentLine(Model):
+class DeploymentLine(Schema):
     id: DeploymentId
     kind: Name
     controller: Name
@@ -51,12 +51,12 @@ class DeploymentLine(Model):
     alerts: Annotated[list[AlertLine], Field(max_length=1_000)]
 
 
-class ProblemLine(Model):
+class ProblemLine(Schema):
     revision: Count
     definition: Object
 
 
-class SuggestionLine(Model):
+class SuggestionLine(Schema):
     slot: Slot
     nonce: Digest
     request_id: Name | None
@@ -68,7 +68,7 @@ class SuggestionLine(Model):
     prediction: dict[str, float] | None
 
 
-class RecordLine(Model):
+class RecordLine(Schema):
     position: Count
     type: Literal["observation", "failed", "logged", "problem"]
     slot: Slot | None
@@ -78,22 +78,22 @@ class RecordLine(Model):
     gauges: dict[str, float] | None
 
 
-class LoggedBody(Model):
+class LoggedBody(Schema):
     slot: Annotated[int, Field(ge=-LAST_SLOT - 1, le=LAST_SLOT)]
     context: Object
     decision: Object
     feedback: Object
 
 
-class ProblemBody(Model):
+class ProblemBody(Schema):
     revision: Count
 
 
-class FingerprintLine(Model):
+class FingerprintLine(Schema):
     fingerprint: Name
 
 
-class SnapshotLine(Model):
+class SnapshotLine(Schema):
     position: Count
     revision: Count
     next_slot: Count
@@ -102,7 +102,7 @@ class SnapshotLine(Model):
     sha256: Digest
 
 
-LINES: dict[str, tuple[Table, type[Model]]] = {
+LINES: dict[str, tuple[Table, type[Schema]]] = {
     "problem": (_tables.problems, ProblemLine),
     "suggestion": (_tables.suggestions, SuggestionLine),
     "record": (_tables.records, RecordLine),

@@ -6,8 +6,9 @@ from typing import IO
 
 from sqlalchemy import Table, exc
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import quote
 from mecbo_api._errors import Conflict, Unavailable
 from mecbo_api._store import _lifecycle, _queries
 from mecbo_api._store._database import Database

@@ -9,9 +9,9 @@ from typing import IO
 
 from sqlalchemy import Table
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo._validation import Model, parse
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import Schema, parse, quote
 from mecbo_api._errors import TooLarge
 from mecbo_api._json import MAX_VALUES, dump_given, read_object
 from mecbo_api._store._tables import deployments, snapshots
@@ -75,7 +75,7 @@ def _check_sum(file: IO[bytes]) -> int:
     return end
 
 
-def _row(shape: type[Model], value: object, where: str) -> Json:
+def _row(shape: type[Schema], value: object, where: str) -> Json:
     fields = parse(shape, value, where).model_dump(mode="python")
     return fields | {name: dump_given(fields[name], where) for name in NESTED if fields.get(name) is not None}
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._bench._mishaps import Redeployed, WildCost
 from mecbo_sim._claims import Measured, mean, ratio, saving
 from mecbo_sim._contenders import Contender, Controller

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mecbo import Answer, Learner
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._contenders import Contender, Controller
 from mecbo_sim._world import World
 

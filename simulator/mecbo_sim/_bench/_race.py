@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Floats
-from mecbo._registry import read_controller
+from mecbo import InvalidInput
+from mecbo.hosting import read_controller
+from mecbo.typing import Floats
 from mecbo_sim._bench._peers import PEERS, peer
 from mecbo_sim._claims import saving
 from mecbo_sim._contenders import Contender, Controller, Rule

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mecbo import Learner
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._claims import Measured, ratio
 from mecbo_sim._report import Table, format_number
 from mecbo_sim._saddle._direct import Stepper

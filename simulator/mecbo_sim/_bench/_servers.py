@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from mecbo._errors import InvalidInput
+from mecbo import InvalidInput
 from mecbo_api._errors import CannotStart, Unavailable
 from mecbo_api._store import _direct
 from mecbo_api._store._database import Database, cause, read_url

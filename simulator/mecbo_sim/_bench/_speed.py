@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mecbo import Learner
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_api import Client
 from mecbo_api._engine._memory import held_by
 from mecbo_api._process import local_server

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_api import Client
 from mecbo_api._process import local_server
 from mecbo_sim._bench._servers import empty_server, scratch_database

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from mecbo._errors import InvalidInput, MissingExtra
+from mecbo import InvalidInput, MissingExtra
 from mecbo_api import ApiError
 from mecbo_api._errors import CannotStart, Refusal
 from mecbo_sim._cli import _bench, _demo, _reproduce, _run, _scenarios

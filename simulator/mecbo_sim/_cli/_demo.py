@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mecbo._errors import require_extra
-from mecbo._registry import read_controller
+from mecbo.hosting import read_controller, require_extra
 from mecbo_api import Client
 from mecbo_api._process import local_server
 from mecbo_sim._cli._out import RESULTS, check_writable

@@ -3,7 +3,8 @@
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from mecbo._errors import InvalidInput, quote
+from mecbo import InvalidInput
+from mecbo.validation import quote
 
 RESULTS = Path("mecbo-results")
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mecbo._errors import InvalidInput
+from mecbo import InvalidInput
 from mecbo_api import Client
 from mecbo_sim._cli._out import RESULTS, check_writable
 from mecbo_sim._contenders import Controller

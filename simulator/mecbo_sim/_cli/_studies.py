@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from mecbo._errors import InvalidInput, quote
+from mecbo import InvalidInput
+from mecbo.validation import quote
 from mecbo_sim._cli._out import check_writable
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from os import PathLike
 from pathlib import Path
 
-from mecbo._errors import InvalidInput
+from mecbo import InvalidInput
 
 # Spreadsheets are listed so that they are refused by name, rather than passed over.
 _SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"}

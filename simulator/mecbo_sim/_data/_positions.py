@@ -4,8 +4,8 @@ from os import PathLike
 
 import numpy as np
 
-from mecbo._records import Floats
-from mecbo._tables import Layout, read_file, read_numbers
+from mecbo.tables import Layout, read_file, read_numbers
+from mecbo.typing import Floats
 
 
 def _titles(*names: str) -> list[str]:

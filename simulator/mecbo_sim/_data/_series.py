@@ -4,9 +4,9 @@ from os import PathLike
 
 import numpy as np
 
-from mecbo._errors import quote
-from mecbo._records import Floats
-from mecbo._tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
+from mecbo.tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
+from mecbo.typing import Floats
+from mecbo.validation import quote
 
 _VALUE_TITLES = ("value", "Real price", "price", "arrivals", "requests", "count")
 _LAYOUT = Layout({"value": _VALUE_TITLES, **TIME_COLUMNS}, required=[["value"], ["time"]], any_unit=["value"])

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mecbo._errors import quote
-from mecbo._records import Floats
-from mecbo._tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
+from mecbo.tables import TIME_COLUMNS, Layout, read_file, read_numbers, read_times
+from mecbo.typing import Floats
+from mecbo.validation import quote
 from mecbo_sim._data._folders import table_files
 
 # What a 5G phone can report. Loggers write values outside it, such as -200 or 2147483647, when they have no reading.

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._offloading._physics import Physics, Plan
 from mecbo_sim._offloading._planner import Planner
 from mecbo_sim._offloading._radio import fading_levels

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mecbo._records import Floats, Ints
+from mecbo.typing import Floats, Ints
 from mecbo_sim._offloading._physics import Plan
 
 MAX_SWEEPS = 50

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._offloading._laws import Period
 from mecbo_sim._offloading._settings import Amount, Each, Quantity, deal
 from mecbo_sim._offloading._task import Law, Tasks

@@ -4,8 +4,8 @@ from typing import Annotated, get_args
 
 from pydantic import BeforeValidator, SerializeAsAny
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._validation import parse
+from mecbo import InvalidInput
+from mecbo.validation import parse, quote
 from mecbo_sim._offloading import _heldout_laws, _laws
 from mecbo_sim._offloading._task import Law
 

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._offloading._physics import Physics
 from mecbo_sim._offloading._radio import REFERENCE_DBM
 from mecbo_sim._offloading._scenario import OffloadingScenario

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mecbo._records import Floats, Ints
-from mecbo.offloading._definition import Device
-from mecbo.offloading._space import Space
+from mecbo.offloading import Device, Space
+from mecbo.typing import Floats, Ints
 from mecbo_sim._offloading._radio import fading_levels
 from mecbo_sim._offloading._scenario import OffloadingScenario
 from mecbo_sim._offloading._settings import deal

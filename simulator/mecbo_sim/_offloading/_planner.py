@@ -6,7 +6,7 @@ Otherwise it is a local optimum, so a controller could in principle beat it.
 
 import numpy as np
 
-from mecbo._records import Floats, Ints
+from mecbo.typing import Floats, Ints
 from mecbo_sim._offloading._descent import descend
 from mecbo_sim._offloading._physics import Physics, Plan
 from mecbo_sim._offloading._search import (

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import chndtrix
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._offloading._scenario import OffloadingScenario
 
 Gains = Callable[[int], Floats]

@@ -6,10 +6,10 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Floats
-from mecbo._validation import path, require_known
-from mecbo.offloading._definition import MAX_BUDGETS, MAX_LINKS
+from mecbo import InvalidInput
+from mecbo.offloading import MAX_BUDGETS, MAX_LINKS
+from mecbo.typing import Floats
+from mecbo.validation import path, quote, require_known
 from mecbo_sim._offloading import _settings as tables
 from mecbo_sim._offloading._law_table import AnyLaw
 from mecbo_sim._world import Metric, Scenario, Share, World

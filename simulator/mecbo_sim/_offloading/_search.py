@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Mask
-from mecbo.offloading._space import Knob
+from mecbo.offloading import Knob
+from mecbo.typing import Floats, Ints, Mask
 
 GRID_POINTS = 24
 MAX_ASSIGNMENTS = 20_000

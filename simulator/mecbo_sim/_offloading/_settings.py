@@ -5,10 +5,10 @@ from typing import Annotated, Literal, Self, TypeVar
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Floats, Ints
-from mecbo._validation import Model, Name, Number
-from mecbo.offloading._definition import MAX_DEVICES, MAX_STATIONS, Range
+from mecbo import InvalidInput
+from mecbo.offloading import MAX_DEVICES, MAX_STATIONS, Range
+from mecbo.typing import Floats, Ints
+from mecbo.validation import Name, Number, Schema
 from mecbo_sim._world import MAX_SLOTS, Share
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def deal(values: list[float], index: Ints) -> Floats:
     return np.array(values)[index % len(values)]
 
 
-class Devices(Model):
+class Devices(Schema):
     count: Annotated[int, Field(ge=1, le=MAX_DEVICES)] = 2
     power_w: Each[Range] = [Range(min=0.01, max=0.1)]
     cpu_hz: Each[Range] = [Range(min=1e7, max=1e8)]
@@ -42,7 +42,7 @@ class Devices(Model):
     disobey: Share = 0.0
 
 
-class Outage(Model):
+class Outage(Schema):
     station: Name
     start: SlotNumber
     end: SlotNumber
@@ -55,14 +55,14 @@ class Outage(Model):
         return self
 
 
-class Stations(Model):
+class Stations(Schema):
     count: Annotated[int, Field(ge=1, le=MAX_STATIONS)] = 2
     cpu_hz: Each[Quantity] = [26e9]  # f_c
     unavailable: Share = 0.0
     outages: list[Outage] = []
 
 
-class Radio(Model):
+class Radio(Schema):
     model: Literal["free-space", "urban", "traces"] = "free-space"
     bandwidth_hz: Quantity = 2e6  # W
     noise_w: Quantity | None = None  # σ²; the default depends on the model
@@ -81,7 +81,7 @@ class Radio(Model):
         return self
 
 
-class Data(Model):
+class Data(Schema):
     sites: str | None = None
     users: str | None = None
     traces: str | None = None
@@ -95,7 +95,7 @@ class Data(Model):
         return self
 
 
-class Measurement(Model):
+class Measurement(Schema):
     """What the controller is told, and how well."""
 
     report: list[Literal["sizes", "signal", "cost", "delay", "energy"]] = ["sizes"]
@@ -107,7 +107,7 @@ class Measurement(Model):
     cost_offset: Number = 0.0
 
 
-class Change(Model):
+class Change(Schema):
     """Devices and stations that join or leave before a slot. One that first joins is absent until then."""
 
     slot: Annotated[int, Field(ge=1, le=MAX_SLOTS)]
@@ -115,7 +115,7 @@ class Change(Model):
     leave: list[Name] = []
 
 
-class Budget(Model):
+class Budget(Schema):
     """A limit on a long-run mean: `average`, or the share `below_optimum` under what the informed policy gives."""
 
     metric: Literal["delay_s", "energy_j"]
@@ -130,12 +130,12 @@ class Budget(Model):
         return self
 
 
-class Guardrail(Model):
+class Guardrail(Schema):
     """The baseline is the fixed rule: every task local, at peak frequency."""
 
     max_regression: Annotated[float, Field(ge=0, le=100)] = 0.05
 
 
-class WarmStart(Model):
+class WarmStart(Schema):
     slots: Annotated[int, Field(ge=0, le=100_000)] = 0
     per_device: bool = True

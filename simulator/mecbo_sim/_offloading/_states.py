@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo._records import Floats, Ints, Mask
+from mecbo.typing import Floats, Ints, Mask
 from mecbo_sim._offloading._radio import Gains, draw_fading, mean_gains
 from mecbo_sim._offloading._scenario import OffloadingScenario
 from mecbo_sim._offloading._settings import deal

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from mecbo._records import Floats, Ints, Mask
-from mecbo._validation import Model
+from mecbo.typing import Floats, Ints, Mask
+from mecbo.validation import Schema
 
 
 @dataclass(slots=True)
@@ -39,7 +39,7 @@ class Tasks:
     cost: Floats = field(init=False)
 
 
-class Law(Model):
+class Law(Schema):
     """One departure from the paper's model. Laws apply in the order listed, and have no memory of past decisions.
 
     A hook assigns new arrays to the fields; it never writes into them, since they are shared.

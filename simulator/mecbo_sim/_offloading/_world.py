@@ -6,9 +6,10 @@ from math import nan
 
 import numpy as np
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Json
-from mecbo.offloading._definition import LOCAL
+from mecbo import InvalidInput
+from mecbo.offloading import LOCAL
+from mecbo.typing import Json
+from mecbo.validation import quote
 from mecbo_sim._offloading._budgets import Budgets
 from mecbo_sim._offloading._meter import Meter, random_log
 from mecbo_sim._offloading._physics import Physics, Plan

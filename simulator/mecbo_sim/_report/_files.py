@@ -8,7 +8,7 @@ from itertools import count
 from math import isnan
 from pathlib import Path
 
-from mecbo._tables import safe_cell
+from mecbo.tables import safe_cell
 
 
 def slug(text: str) -> str:

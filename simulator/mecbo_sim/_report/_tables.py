@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rich.console import Console
 from rich.text import Text
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 
 MISSING = "-"
 PIPE_WIDTH = 160

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._claims import mean, ratio
 from mecbo_sim._contenders import Contender, Rule
 from mecbo_sim._report import Line, Table, estimate, format_estimate

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._claims import Measured, ratio, saving
 from mecbo_sim._contenders import Contender
 from mecbo_sim._report import Line, Table, estimate, format_estimate

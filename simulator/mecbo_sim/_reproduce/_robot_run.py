@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._contenders import Contender
 from mecbo_sim._saddle._robots import RobotsScenario
 from mecbo_sim._saddle._robots_world import RobotsWorld

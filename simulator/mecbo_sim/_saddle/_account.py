@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 
 
 class Account:

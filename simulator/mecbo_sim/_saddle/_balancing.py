@@ -8,9 +8,9 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput
-from mecbo._validation import Model
-from mecbo.saddle._routing._network import Network
+from mecbo import InvalidInput
+from mecbo.saddle import Network
+from mecbo.validation import Schema
 from mecbo_sim._saddle._recorded import Recording, read_demand, read_prices, replay
 from mecbo_sim._saddle._routing import Conditions, Layout, RoutingScenario, draw
 from mecbo_sim._saddle._settings import Amount, Period, Sizes, Wave, sine
@@ -20,25 +20,25 @@ Count = Annotated[int, Field(ge=1, le=200)]
 File = Annotated[str, Field(min_length=1)]
 
 
-class FrontEnds(Model):
+class FrontEnds(Schema):
     count: Count = 10
     arrivals: Wave = Wave(range=[50.0, 150.0])
 
 
-class Links(Model):
+class Links(Schema):
     limit: Sizes = [10.0, 100.0]
     slowness: Amount = 40.0
     """Over its limit, this is a link's quadratic cost."""
 
 
-class Centres(Model):
+class Centres(Schema):
     count: Count = 10
     limit: Sizes = [100.0, 200.0]
     quadratic: Wave = Wave(range=[1.0, 3.0])
     price: Wave = Wave()
 
 
-class Data(Model):
+class Data(Schema):
     """Each is a file or a folder of files, which are dealt out in turn."""
 
     arrivals: File | None = None

@@ -12,9 +12,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Floats, Json
-from mecbo._validation import Model
+from mecbo import InvalidInput
+from mecbo.typing import Floats, Json
+from mecbo.validation import Schema, quote
 from mecbo_sim._saddle._account import Account
 from mecbo_sim._saddle._references import AgainstOptima, OfflinePlan
 from mecbo_sim._saddle._settings import Period, Size, Wave, sine
@@ -22,7 +22,7 @@ from mecbo_sim._saddle._solver import cvxpy, solved
 from mecbo_sim._world import Metric, Outcome, World, stream
 
 
-class Core(Model):
+class Core(Schema):
     price: Wave
     heat: Size
     top_speed: Size = 5.0

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._controller import PENDING_WINDOW
-from mecbo._records import Json, Suggestion
-from mecbo._registry import build_controller, read_controller, read_problem
+from mecbo import Suggestion
+from mecbo.hosting import PENDING_WINDOW, build_controller, read_controller, read_problem
+from mecbo.typing import Json
 from mecbo_sim._contenders import Controller
 from mecbo_sim._world import World
 

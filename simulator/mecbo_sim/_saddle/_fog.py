@@ -7,10 +7,9 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from mecbo._errors import InvalidInput
-from mecbo._validation import Model, path
-from mecbo.saddle._routing._network import Network
-from mecbo.saddle._routing._problem import MAX_LINKS, MAX_NODES
+from mecbo import InvalidInput
+from mecbo.saddle import MAX_LINKS, MAX_NODES, Network
+from mecbo.validation import Schema, path
 from mecbo_sim._saddle._routing import Conditions, Layout, RoutingScenario, draw
 from mecbo_sim._saddle._settings import Amount, Period, Size, Sizes, Wave, sine
 from mecbo_sim._world import MAX_SLOTS, stream
@@ -18,7 +17,7 @@ from mecbo_sim._world import MAX_SLOTS, stream
 Node = Annotated[int, Field(ge=1, le=MAX_NODES)]
 
 
-class Nodes(Model):
+class Nodes(Schema):
     count: Node = 20
     cpu_limit: Size = 100.0
     peer_limit: Size = 10.0
@@ -29,13 +28,13 @@ class Nodes(Model):
     """Over its limit, this is a CPU's quadratic delay and a peer link's linear one."""
 
 
-class Cloud(Model):
+class Cloud(Schema):
     limit: Sizes = [100.0, 200.0]
     quadratic: Wave = Wave(range=[1.0, 3.0], swing=1.0)  # p
     linear: Wave = Wave(range=[1.0, 10.0])  # q
 
 
-class Attack(Model):
+class Attack(Schema):
     """From the first slot on, `every` so many slots, a node's cloud link has this quadratic delay."""
 
     node: Node

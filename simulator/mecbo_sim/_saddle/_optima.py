@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from mecbo._records import Floats, Ints
+from mecbo.typing import Floats, Ints
 from mecbo_sim._saddle._routing import Conditions, Layout
 from mecbo_sim._saddle._solver import cvxpy, solved
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Floats
+from mecbo import InvalidInput
+from mecbo.typing import Floats
 from mecbo_sim._data import read_series, table_files
 from mecbo_sim._world import MAX_SLOTS
 

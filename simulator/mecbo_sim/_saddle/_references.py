@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import count, islice
 from typing import Any, ClassVar
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._world import Scenario
 
 OPTIMA = {

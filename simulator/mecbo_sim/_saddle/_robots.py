@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from mecbo._validation import Model
+from mecbo.validation import Schema
 from mecbo_sim._saddle._settings import Amount, Size
 from mecbo_sim._saddle._terrain import Terrain
 from mecbo_sim._world import Metric, Scenario, World
@@ -13,7 +13,7 @@ from mecbo_sim._world import Metric, Scenario, World
 Metres = Annotated[float, Field(ge=0, le=1e6)]
 
 
-class Robots(Model):
+class Robots(Schema):
     count: Annotated[int, Field(ge=1, le=200)] = 20  # N
     neighbours: Annotated[int, Field(ge=0, le=199)] = 3
     """Each is linked to so many of those that start nearest, and further links connect all. 0 means no links."""
@@ -22,14 +22,14 @@ class Robots(Model):
     """The deviation of a step of the random walk, along each axis."""
 
 
-class Ground(Model):
+class Ground(Schema):
     """A square, with two streets that cross at its centre."""
 
     half_side_m: Annotated[float, Field(ge=1e-3, le=1e6)] = 15.0  # L
     half_street_m: Metres = 5.0
 
 
-class Classifier(Model):
+class Classifier(Schema):
     tolerance: Amount = 0.35  # δ
     proximity: Amount = 0.1  # γ
     bound: Size = 5.0

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import expit
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Floats, Ints, Json
+from mecbo import InvalidInput
+from mecbo.typing import Floats, Ints, Json
 from mecbo_sim._saddle._robots import RobotsScenario
 from mecbo_sim._saddle._solver import cvxpy, solved
 from mecbo_sim._saddle._terrain import GRASS, PAVEMENT, generate

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from mecbo._records import Floats, Mask
-from mecbo.saddle._routing._network import Network
+from mecbo.saddle import Network
+from mecbo.typing import Floats, Mask
 from mecbo_sim._saddle._references import AgainstOptima
 from mecbo_sim._world import Metric, World
 

@@ -4,9 +4,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mecbo._errors import InvalidInput, quote
-from mecbo._records import Floats, Json
-from mecbo.saddle._arrays import named
+from mecbo import InvalidInput
+from mecbo.saddle import named
+from mecbo.typing import Floats, Json
+from mecbo.validation import quote
 from mecbo_sim._saddle._account import Account
 from mecbo_sim._saddle._optima import PerSlot, offline
 from mecbo_sim._saddle._references import OfflinePlan

@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from mecbo._records import Floats
-from mecbo._validation import Model
+from mecbo.typing import Floats
+from mecbo.validation import Schema
 
 
 def _pair(given: object) -> object:
@@ -27,7 +27,7 @@ Sizes = Annotated[list[Size], Field(min_length=2, max_length=2), BeforeValidator
 Amounts = Annotated[list[Amount], Field(min_length=2, max_length=2), BeforeValidator(_pair), AfterValidator(_rising)]
 
 
-class Wave(Model):
+class Wave(Schema):
     """A uniform draw from `range` each slot, plus a sine whose amplitude is `swing`, cut off at zero."""
 
     range: Amounts = [0.0, 0.0]

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from mecbo._errors import import_extra
+from mecbo.hosting import import_extra
 
 
 def cvxpy() -> Any:

@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mecbo._records import Floats
-from mecbo._validation import Model
+from mecbo.typing import Floats
+from mecbo.validation import Schema
 from mecbo_sim._world import Share
 
 GRASS, PAVEMENT = 0, 1
@@ -17,7 +17,7 @@ _SUB_PATCHES, _ATOMS_IN_A_CODE = 9, 3
 _TELLING_ATOMS = 1 / 8  # of the dictionary, for each terrain
 
 
-class Terrain(Model):
+class Terrain(Schema):
     features: Annotated[int, Field(ge=16, le=1_024)] = 128  # n
     patches: Annotated[int, Field(ge=10, le=10_000)] = 500
     """Of each terrain, to learn from. As many again are kept for testing."""

@@ -8,9 +8,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from mecbo._records import Json
-from mecbo._registry import KINDS, controller_class, read_controller
-from mecbo._validation import plain
+from mecbo.hosting import KINDS, controller_class, read_controller
+from mecbo.typing import Json
+from mecbo.validation import plain
 from mecbo_sim._contenders import Contender, Controller
 from mecbo_sim._sweeps._code import Code, reachable_code
 from mecbo_sim._world import Scenario

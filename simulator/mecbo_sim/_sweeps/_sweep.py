@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from mecbo._errors import InvalidInput, import_extra, quote
-from mecbo._records import Json
-from mecbo._state import decode_state, encode_state
+from mecbo import InvalidInput
+from mecbo._core.state import decode_state, encode_state
+from mecbo.hosting import import_extra
+from mecbo.typing import Json
+from mecbo.validation import quote
 from mecbo_sim._contenders import Contender
 from mecbo_sim._loop import Run, as_contender
 from mecbo_sim._sweeps._job import Job

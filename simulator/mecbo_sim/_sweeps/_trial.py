@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._contenders import Contender, Decider, Peer, Rule
 from mecbo_sim._loop import play
 from mecbo_sim._world import Scenario, World

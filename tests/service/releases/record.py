@@ -14,7 +14,7 @@ from pathlib import Path
 
 import httpx
 
-from mecbo._registry import KINDS
+from mecbo.hosting import KINDS
 from mecbo_api._keys import create_key
 from mecbo_api._process import local_server
 from mecbo_api._service import Service

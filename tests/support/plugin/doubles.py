@@ -8,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mecbo import Options, Proposal
-from mecbo._errors import import_extra
-from mecbo._records import Alert
+from mecbo import Alert, Options, Proposal
+from mecbo.hosting import import_extra
 from mecbo.offloading import OffloadingController
 
 RAISES = 666.0
@@ -48,7 +47,7 @@ class Witness(OffloadingController):
         time.sleep(self.options.pause_s)
         shown = [[each.slot, each.context, each.decision, each.memo, each.prediction] for each in pending]
         draws = np.random.default_rng([*self._digest(slot, context, shown).tolist(), rng.integers(2**32)])
-        space = self._space
+        space = self.space
         view = space.view(context)
         target = np.where(view.allowed, draws.random(view.allowed.shape), -1).argmax(axis=1)
         power = space.power.high * draws.uniform(0.1, 1, len(target))

@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from mecbo._errors import import_extra
-from mecbo._records import Json
-from mecbo._validation import parse
+from mecbo.hosting import import_extra
+from mecbo.typing import Json
+from mecbo.validation import parse
 from mecbo_sim._bench._peers._botorch import BotorchLoop
 from mecbo_sim._bench._peers._optuna import OptunaGp, OptunaTpe
 from mecbo_sim._bench._peers._tuner import Form, Search, Tuner

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._bench._peers._tuner import INITIAL_SLOTS, Search
 
 RESTARTS = 5

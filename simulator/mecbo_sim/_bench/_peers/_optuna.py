@@ -5,7 +5,7 @@ from collections import deque
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._bench._peers._tuner import Search
 
 # A study cannot drop trials, so a window is a new study from the latest ones, once it is this many over.

@@ -7,16 +7,15 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mecbo._errors import InvalidInput
-from mecbo._records import Json
-from mecbo._validation import Model, parse
-from mecbo.offloading._definition import Device
-from mecbo.offloading._problem import OffloadingProblem
+from mecbo import InvalidInput
+from mecbo.offloading import Device, OffloadingProblem
+from mecbo.typing import Json
+from mecbo.validation import Schema, parse
 
 INITIAL_SLOTS = 10
 
 
-class Form(Model):
+class Form(Schema):
     """What a careful user might change. With none of it, the tuner is as it comes."""
 
     window: Annotated[int, Field(ge=INITIAL_SLOTS)] | None = None
@@ -66,7 +65,7 @@ class Tuner:
         self._start([self._problem.devices])
 
     def suggest(self, context: Json | None) -> _Answer:
-        space = self._problem._space
+        space = self._problem.space
         asked = {search: search.ask() for search in self._searches}
         view = space.view(context or {})
         target, power, cpu, _ = space.played({name: each for part, _ in asked.values() for name, each in part.items()})
@@ -83,7 +82,7 @@ class Tuner:
             self._learn(row.decision, {"cost": row.feedback["cost"]}, {})
 
     def _start(self, groups: list[list[Device]]) -> None:
-        self._searches = [self._search(group, self._problem._space.targets, self._form, self._rng) for group in groups]
+        self._searches = [self._search(group, self._problem.space.targets, self._form, self._rng) for group in groups]
 
     def _learn(self, played: Json, feedback: Json, asked: dict[Search, tuple[Json, Any]]) -> None:
         own = {name: each["cost"] for name, each in feedback.get("devices", {}).items() if "cost" in each}

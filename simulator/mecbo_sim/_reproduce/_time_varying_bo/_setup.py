@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mecbo import Learner
-from mecbo._records import Floats, Json
+from mecbo.typing import Floats, Json
 from mecbo_sim._notation import name_contenders, read_controller_spec
 from mecbo_sim._report import Line, Table, estimate, format_estimate
 from mecbo_sim._results import SEEDS_FOR_BANDS, excess, series

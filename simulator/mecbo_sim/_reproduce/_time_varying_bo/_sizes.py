@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mecbo._records import Floats
+from mecbo.typing import Floats
 from mecbo_sim._claims import saving
 from mecbo_sim._report import Table, format_estimate
 from mecbo_sim._reproduce._time_varying_bo import _setup as paper

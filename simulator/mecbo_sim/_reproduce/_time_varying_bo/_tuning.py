@@ -1,6 +1,6 @@
 """Figure 4 again, after every learner has had the same tuning. The paper reports tuning only for its own methods."""
 
-from mecbo._records import Json
+from mecbo.typing import Json
 from mecbo_sim._report import Table, format_estimate
 from mecbo_sim._reproduce._time_varying_bo import _setup as paper
 from mecbo_sim._reproduce._time_varying_bo._comparisons import FIGURE_4_MARGINS, claim_less

@@ -1,0 +1,1 @@
+"""What every problem kind builds on: controllers, problems, records, validation and saved state."""

@@ -1,0 +1,69 @@
+"""A controller's saved state as bytes: a JSON tree and its arrays in one zip file. Never pickle."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from mecbo._core.controller import Controller
+from mecbo.typing import Json
+
+_VERSION = "mecbo_state_version"
+
+
+def save_state(controller: Controller[Any]) -> bytes:
+    """All that the controller has learned, marked with its `state_version`."""
+    return encode_state({_VERSION: controller.state_version, "state": controller.save()})
+
+
+def load_state(controller: Controller[Any], data: bytes) -> None:
+    """Give a new controller what `save_state` wrote, in this release or an earlier one. Damage raises `ValueError`."""
+    saved = decode_state(data)
+    # Releases up to 0.2.0 wrote the bare state.
+    version, state = (saved[_VERSION], saved["state"]) if _VERSION in saved else (1, saved)
+    if version > controller.state_version:
+        raise ValueError(f"the saved state has version {version}, and so is from a later release")
+    if version < controller.state_version:
+        controller.migrate(state, version)
+    else:
+        controller.load(state)
+
+
+def encode_state(state: Json) -> bytes:
+    arrays: list[np.ndarray] = []
+
+    # Every dict and array is tagged, so no key that a user chose can pass for an array.
+    def pack(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            return {"array": len(arrays) - 1}
+        if isinstance(value, dict):
+            return {"items": [[key, pack(item)] for key, item in value.items()]}
+        if isinstance(value, list | tuple):
+            return [pack(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    tree = np.frombuffer(json.dumps(pack(state)).encode(), np.uint8)
+    buffer = io.BytesIO()
+    np.savez(buffer, *arrays, tree=tree, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def decode_state(data: bytes) -> Json:
+    """The state that `encode_state` was given, bit for bit, with tuples as lists. Damage raises `ValueError`."""
+
+    def unpack(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unpack(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            return archive[f"arr_{value['array']}"]
+        return {key: unpack(item) for key, item in value["items"]}
+
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            return unpack(json.loads(archive["tree"].tobytes()))
+    except Exception as error:  # zipfile, NumPy and json each have errors of their own
+        raise ValueError(f"the saved state is damaged: {error}") from error

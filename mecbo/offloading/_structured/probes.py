@@ -1,0 +1,44 @@
+"""Second chances for targets that nobody uses, and for the levels beside a knob's present one.
+
+A belief that is confidently wrong about a target keeps every device away from it, so nothing ever corrects it.
+"""
+
+import numpy as np
+
+from mecbo.offloading._space import Played, Space
+from mecbo.typing import Floats, Ints, Mask
+
+_NEGLECTED_AFTER = 15
+_CHANCE = 0.1
+_DOUBT_PER_SLOT, _MOST_DOUBT = 0.005, 0.5
+
+
+class Probes:
+    def __init__(self, targets: int) -> None:
+        self.unused_for = np.zeros(targets, int)  # observations
+
+    def note(self, target: Ints) -> Floats:
+        """Returns a variance (T,) for each neglected target now in use, lest its cost be passed off as noise."""
+        used = np.zeros(len(self.unused_for), bool)
+        used[target[target >= 0]] = True
+        neglect = self.unused_for * (used & (self.unused_for > _NEGLECTED_AFTER))
+        self.unused_for = (self.unused_for + 1) * ~used
+        return np.minimum(_DOUBT_PER_SLOT * neglect, _MOST_DOUBT)
+
+    def discount(self, allowed: Mask, rng: np.random.Generator) -> Floats:
+        """Factors (M, T) on each option's cost. A target that seems r times dearer is tried in 1 / r of its chances."""
+        discount = np.ones(allowed.shape)
+        for target in np.flatnonzero(self.unused_for > _NEGLECTED_AFTER):
+            if rng.random() < _CHANCE and (devices := np.flatnonzero(allowed[:, target])).size:
+                discount[devices[rng.integers(devices.size)], target] = rng.random()
+        return discount
+
+
+def try_next_level(space: Space, played: Played, rng: np.random.Generator) -> None:
+    """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""
+    if not (space.cpu.levels or space.power.levels) or rng.random() > _CHANCE:
+        return
+    m = int(rng.integers(len(played.target)))
+    knob, values = (space.power, played.power_w) if played.target[m] > 0 else (space.cpu, played.cpu_hz)
+    if (levels := knob.levels.get(m)) is not None:
+        values[m] = levels[np.clip(levels.searchsorted(values[m]) + rng.choice([-1, 1]), 0, len(levels) - 1)]

@@ -1,0 +1,207 @@
+"""What every routing learner does alike: read a slot, keep the queues, follow changes and report."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mecbo._core.controller import Controller
+from mecbo._core.records import Alert, Observation, Proposal, Suggestion
+from mecbo.saddle._arrays import Saved, carry, named, origins
+from mecbo.saddle._routing.curvature import Curvature
+from mecbo.saddle._routing.ledger import Ledger
+from mecbo.saddle._routing.network import Network
+from mecbo.saddle._routing.problem import MAX_LINKS, RoutingProblem
+from mecbo.saddle._routing.survey import Survey, peer_costs
+from mecbo.typing import Floats, Ints, Json
+
+# A suggestion's memo passes on guesses for this many unanswered slots, in case their feedback never comes.
+_GUESSES_PASSED_ON = 3
+# Unreported arrivals are guessed high by this share of their spread, or the real queue would wander off unseen.
+_GUESS_MARGIN = 0.25
+
+
+class Reading(NamedTuple):
+    """One observed slot."""
+
+    slot: int
+    flow: Floats  # (E,)
+    costs: Floats  # (2, E): quadratic and linear
+    arrivals: Floats  # (N,)
+    limits: Floats  # (E,)
+    estimated: bool  # whether the costs were inferred from a gradient
+
+
+class Newest(Saved):
+    """The latest slot that has been observed, and the ends of removed links, which late feedback may still name."""
+
+    def __init__(self, network: Network) -> None:
+        self.slot = -1
+        self.flow = np.zeros(len(network.links))
+        self.costs = np.zeros((2, len(network.links)))
+        self.unserved = np.zeros(network.size)
+        self.changed = False
+        self.removed: dict[str, list[str | None]] = {}
+
+
+class RoutingController(Controller[RoutingProblem]):
+    """The base of the routing learners, which supply `_decide` and `_multipliers`."""
+
+    problem_kind = "routing"
+
+    def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
+        super().__init__(problem, options, seed)
+        self._network = problem._network
+        self._survey = Survey(self._network)
+        self._newest = Newest(self._network)
+        self._ledger = Ledger(self._starting_queues(), self._advance)
+        self._last_read: tuple[int, Json, Floats] | None = None
+        self._curvature = Curvature(len(problem.links))
+        self._parts: dict[str, Saved] = {
+            "survey": self._survey,
+            "newest": self._newest,
+            "ledger": self._ledger,
+            "curvature": self._curvature,
+        }
+
+    @abstractmethod
+    def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
+        """The flows, which need not be in range yet, and anything to add to the memo."""
+
+    @abstractmethod
+    def _multipliers(self, queues: Floats) -> Floats:
+        """What a unit of work at each node is taken to cost."""
+
+    def _starting_queues(self) -> Floats:
+        return np.zeros((1, self._network.size))
+
+    def _advance(self, virtual: Floats, unserved: Floats, slot: int) -> None:
+        """Advance the virtual queues, if the learner has any."""
+
+    def _learn(self, reading: Reading, memo: Json) -> None:
+        """Update whatever else the learner keeps."""
+
+    def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
+        """Rearrange whatever else the learner keeps, for a changed network."""
+
+    def _expected_arrivals(self, slots: list[int]) -> Floats:
+        return np.broadcast_to(self._survey.arrivals, (len(slots), self._network.size))
+
+    @np.errstate(all="ignore")
+    def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
+        network = self._network
+        guesses = self._guess([each for each in pending if self._ledger.lacks(each.slot)])
+        flow, memo = self._decide(slot, context, self._ledger.ahead(guesses), pending)
+        if guesses:
+            latest = list(guesses.items())[-_GUESSES_PASSED_ON:]
+            memo["unanswered"] = [[earlier, named(network.nodes, guess)] for earlier, guess in latest]
+        # fmax also turns NaN into zero, and adding zero turns -0.0 into 0.0.
+        flow = np.minimum(np.fmax(flow, 0), network.limits(context)) + 0.0
+        return Proposal(named(network.links, flow), memo or None)
+
+    def _guess(self, unanswered: list[Suggestion]) -> dict[int, Floats]:
+        """The work that each of these slots probably left unserved."""
+        if not unanswered:
+            return {}
+        expected = self._expected_arrivals([each.slot for each in unanswered]) + _GUESS_MARGIN * self._survey.spread
+        return {
+            each.slot: self._flows(each.decision)[1]
+            + (self._network.by_node(each.context["arrivals"]) if "arrivals" in each.context else arrivals)
+            for each, arrivals in zip(unanswered, expected, strict=True)
+        }
+
+    def _costs(self, slot: int, costs: Json) -> Floats:
+        """Costs that were read to decide a slot are not read again to learn from it."""
+        read = self._last_read
+        if read is None or read[0] != slot or read[1] is not costs:
+            read = self._last_read = slot, costs, self._network.costs(costs)
+        return read[2]
+
+    def _flows(self, decision: Json) -> tuple[Floats, Floats]:
+        """A decision's flows and their A·x, to which links that have since been removed still count."""
+        network, removed = self._network, self._newest.removed
+        flow = network.by_link(decision)
+        inflow = network.inflow(flow)
+        if removed and decision.keys() != network.link_index.keys():
+            for name in filter(removed.__contains__, decision):
+                for node, sign in zip(removed[name], (-1, 1), strict=True):
+                    if node in network.node_index:
+                        inflow[network.node_index[node]] += sign * decision[name]
+        return flow, inflow
+
+    @np.errstate(all="ignore")
+    def observe(self, observation: Observation) -> None:
+        network, newest, slot = self._network, self._newest, observation.slot
+        told, memo = observation.context | observation.feedback, observation.memo or {}
+        flow, inflow = self._flows(observation.decision)
+        arrivals = network.by_node(told.get("arrivals", {}))
+        if "gradient" in told:
+            reach = np.minimum(network.limit, self._survey.work if self._survey.count else arrivals.max() or np.inf)
+            costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
+        else:
+            costs = self._costs(slot, told["costs"])
+        if newest.changed and np.isnan(costs).any():
+            costs = np.where(np.isnan(costs), newest.costs, costs)
+        unserved = inflow + arrivals
+        if slot > self._ledger.settled_slot:
+            measured = network.by_node(told["backlog"], np.nan) if told.get("backlog") else None
+            guesses = {earlier: network.by_node(guess) for earlier, guess in memo.get("unanswered", ())}
+            self._ledger.record(slot, unserved, measured, guesses)
+        elif "arrivals" not in observation.context:
+            self._ledger.amend(arrivals - self._expected_arrivals([slot])[0])
+        if slot > newest.slot:
+            newest.slot, newest.flow, newest.costs, newest.unserved = slot, flow, costs, unserved
+        limits = network.limits(observation.context)
+        self._survey.add(costs, arrivals, limits)
+        self._learn(Reading(slot, flow, costs, arrivals, limits, "gradient" in told), memo)
+
+    @np.errstate(all="ignore")
+    def change(self, problem: RoutingProblem) -> None:
+        before, after, newest = self._network, problem._network, self._newest
+        removed = newest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
+        newest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
+        self.problem, self._network, self._last_read = problem, after, None
+        newest.changed = True
+        nodes, links = origins(before.nodes, after.nodes), origins(before.links, after.links)
+        newest.flow, newest.unserved = carry(newest.flow, links), carry(newest.unserved, nodes)
+        newest.costs = carry(newest.costs, links, peer_costs(newest.costs, before, after))
+        self._survey.change(after, nodes, links)
+        self._ledger.change(nodes, self._starting_queues())
+        self._curvature.change(links)
+        self._carry(before, nodes, links)
+
+    def save(self) -> Json:
+        return {name: part.save() for name, part in self._parts.items()}
+
+    def load(self, state: Json) -> None:
+        for name, part in self._parts.items():
+            part.load(state[name])
+
+    @np.errstate(all="ignore")
+    def status(self) -> Json:
+        nodes, queues, alerts = self._network.nodes, self._ledger.now, self.alerts()
+        return {
+            "backlog": named(nodes, queues[0]),
+            "multipliers": named(nodes, self._multipliers(queues)),
+            "mean_arrivals": named(nodes, self._survey.arrivals),
+            "overloaded": bool(alerts),
+        } | ({"message": alerts[0].message} if alerts else {})
+
+    @np.errstate(all="ignore")
+    def gauges(self) -> dict[str, float]:
+        return {
+            "backlog": float(self._ledger.now[0].sum()),
+            "violation": float(np.maximum(self._newest.unserved, 0).sum()),
+            "multiplier": float(self._multipliers(self._ledger.now).max()),
+        }
+
+    def alerts(self) -> list[Alert]:
+        if not self._survey.shortfall:
+            return []
+        worst = self._network.nodes[int(self._ledger.now[0].argmax())]
+        message = (
+            f"Overload: arrivals exceed what the network can serve by about {self._survey.shortfall:.3g} a slot, "
+            f"so the backlog grows. It is largest at node {worst}."
+        )
+        return [Alert("overload", message)]
