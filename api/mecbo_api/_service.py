@@ -29,7 +29,7 @@ from mecbo_api._requests import (
 from mecbo_api._settings import CACHE_MB
 from mecbo_api._store import _lifecycle, _listing, _queries
 from mecbo_api._store._database import Database
-from mecbo_api._store._open import open_in_memory
+from mecbo_api._store._open import open_database, open_in_memory
 from mecbo_api._store._tables import problems
 from mecbo_api._transfer._export import export_deployment
 from mecbo_api._transfer._import import import_deployment
@@ -41,6 +41,11 @@ class Service:
     def __init__(self, database: Database, *, cache_mb: float = CACHE_MB, retain: int | None = None) -> None:
         self.database = database
         self.cache = Cache(database, cache_mb * 2**20, retain)
+
+    @classmethod
+    def open(cls, db: str) -> Self:
+        """A service on `sqlite:///PATH` or `postgresql://…`, whose tables it creates or upgrades."""
+        return cls(open_database(db))
 
     @classmethod
     def in_memory(cls) -> Self:
