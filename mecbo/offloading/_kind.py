@@ -11,9 +11,9 @@ OFFLOADING = Kind(
         "tvbo": "mecbo.offloading._paper.tvbo:Tvbo",
         "contextual-tvbo": "mecbo.offloading._paper.tvbo:ContextualTvbo",
         "bo": "mecbo.offloading._paper.tvbo:Bo",
-        "mab": "mecbo.offloading._paper.mab:Mab",
-        "bco": "mecbo.offloading._paper.bco:Bco",
-        "random": "mecbo.offloading._random:Random",
+        "mab": "mecbo.offloading._paper.baselines:Mab",
+        "bco": "mecbo.offloading._paper.baselines:Bco",
+        "random": "mecbo.offloading._paper.baselines:Random",
     },
     examples={
         "problem": {

@@ -9,7 +9,7 @@ import numpy as np
 from mecbo._core.errors import InvalidInput, quote
 from mecbo._core.problem import LoggedSlot
 from mecbo._core.validation import LARGEST, LAST_SLOT
-from mecbo.offloading._definition import LOCAL
+from mecbo.offloading._schema import LOCAL
 from mecbo.offloading._space import Space
 from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
 from mecbo.typing import Floats, Json

@@ -9,7 +9,8 @@ from mecbo._core.errors import InvalidInput, quote
 from mecbo._core.problem import LoggedSlot, Problem
 from mecbo._core.records import Observation, Suggestion
 from mecbo._core.validation import Name, path, require_known, require_unique
-from mecbo.offloading._definition import (
+from mecbo.offloading._logs import read_log
+from mecbo.offloading._schema import (
     LOCAL,
     MAX_BUDGETS,
     MAX_DEVICES,
@@ -18,9 +19,10 @@ from mecbo.offloading._definition import (
     Budget,
     Device,
     Guardrail,
+    OffloadingContext,
+    OffloadingDecision,
+    OffloadingFeedback,
 )
-from mecbo.offloading._logs import read_log
-from mecbo.offloading._messages import OffloadingContext, OffloadingDecision, OffloadingFeedback
 from mecbo.offloading._space import Space
 from mecbo.typing import Json
 
@@ -83,7 +85,7 @@ class OffloadingProblem(Problem):
                 require_known(known["signal_dbm"], space.stations, field, "station")
         if context.get("unavailable"):
             require_known(context["unavailable"], space.stations, "context.unavailable", "station")
-            view = space.view(context)
+            view = space.context_arrays(context)
             stranded = (view.active & ~view.allowed.any(axis=1)).nonzero()[0]
             if stranded.size:
                 name = quote(space.devices[stranded[0]])

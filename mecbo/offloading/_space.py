@@ -1,30 +1,35 @@
 """An offloading problem as arrays, for controllers.
 
-Shapes: M devices and T targets, where target 0 is local and target n is station n.
+M   devices; row m is the problem's m-th device
+T   targets; column 0 is the device's own CPU, and column n is the n-th station
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import nan
 from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._definition import LOCAL, Device, Range
+from mecbo.offloading._schema import LOCAL, Device, Range
 from mecbo.typing import Floats, Ints, Json, Mask
 
 
-class View(NamedTuple):
-    """One slot's context. What was not given is NaN."""
+class ContextArrays(NamedTuple):
+    """One slot's context, from `Space.context_arrays`. What was not given is NaN."""
 
-    active: Mask  # (M,)
-    allowed: Mask  # (M, T)
+    active: Mask  # (M,), false for an idle device
+    allowed: Mask  # (M, T), the permitted targets that are available in this slot
     bits: Floats  # (M,)
     cycles: Floats  # (M,)
     signal_dbm: Floats | None  # (M, T), or None if no device gave any
 
 
-class Played(NamedTuple):
-    """A decision. Values may lie outside today's ranges, and a knob that was not in use may be 0."""
+class DecisionArrays(NamedTuple):
+    """A decision, from `Space.decision_arrays`.
+
+    One that was applied or logged may lie outside today's ranges, and a knob that was not in use may be 0.
+    """
 
     target: Ints  # (M,), -1 for a device that took no part or used a station that is gone
     power_w: Floats  # (M,)
@@ -33,7 +38,7 @@ class Played(NamedTuple):
 
 
 class Knob:
-    """One knob's ranges over all devices."""
+    """One knob's ranges over all devices: `low` and `high`, of shape (M,), and the `levels` of rows that have any."""
 
     def __init__(self, ranges: Sequence[Range]) -> None:
         self.low = np.array([each.low for each in ranges])
@@ -49,7 +54,19 @@ class Knob:
 
 
 class Space:
-    """Translates between names in JSON and rows in arrays."""
+    """Translates between names in JSON and rows and columns in arrays. A problem has one, as `problem.space`.
+
+    Attributes:
+        devices, targets: The names of the rows and of the columns. `device_index` and `target_index` invert them.
+        power, cpu: The `Knob` of `power_w` and of `cpu_hz`.
+        permitted: (M, T), where each device may ever run.
+
+    >>> space = Space([Device(id="cam", power_w=Range(max=0.1), cpu_hz=Range(levels=[1e8, 1e9]))], ["north"])
+    >>> space.context_arrays({"unavailable": ["north"]}).allowed
+    array([[ True, False]])
+    >>> space.decision(np.array([True]), np.array([1]), np.array([0.5]), np.array([2e8]))
+    {'cam': {'target': 'north', 'power_w': 0.1, 'cpu_hz': 100000000.0}}
+    """
 
     def __init__(self, devices: Sequence[Device], stations: Sequence[str]) -> None:
         self.devices = [device.id for device in devices]
@@ -64,15 +81,15 @@ class Space:
             if device.targets:
                 self.permitted[m] = [name in device.targets for name in self.targets]
 
-    def view(self, context: Json) -> View:
-        """Names that the problem no longer has are passed over."""
+    def context_arrays(self, context: Json) -> ContextArrays:
+        """Names that the problem no longer has are passed over, so that a late observation can be read."""
         given = context.get("devices", {})
         rows = [given.get(name, {}) for name in self.devices]
         allowed = self.permitted
         if closed := context.get("unavailable"):
             allowed = allowed & np.array([name not in closed for name in self.targets])
         signals = [row.get("signal_dbm", {}) for row in rows]
-        return View(
+        return ContextArrays(
             np.array([not row.get("idle") for row in rows]),
             allowed,
             np.array([row.get("bits", nan) for row in rows]),
@@ -80,10 +97,10 @@ class Space:
             np.array([[heard.get(name, nan) for name in self.targets] for heard in signals]) if any(signals) else None,
         )
 
-    def played(self, decision: Json) -> Played:
+    def decision_arrays(self, decision: Json) -> DecisionArrays:
         actions = [decision.get(name, {}) for name in self.devices]
         target = [self.target_index.get(action.get("target"), -1) for action in actions]
-        return Played(
+        return DecisionArrays(
             np.array(target),
             np.array([action.get("power_w", nan) for action in actions]),
             np.array([action.get("cpu_hz", nan) for action in actions]),
@@ -100,3 +117,38 @@ class Space:
             )
             if takes_part
         }
+
+    # Until the simulator and the tests' doubles use the names above.
+    view = context_arrays
+    played = decision_arrays
+
+
+class Lineage:
+    """Where the devices and targets of a changed problem stood in the one before, for use in `Controller.change`.
+
+    `device`, of shape (M,), and `target`, of shape (T,), hold the old row or column, or −1 for what is new.
+
+    >>> cam = Device(id="cam", power_w=Range(max=0.1), cpu_hz=Range(max=1e9))
+    >>> Lineage(Space([cam], ["north", "south"]), Space([cam], ["south", "east"])).target
+    array([ 0,  2, -1])
+    """
+
+    def __init__(self, old: Space, new: Space) -> None:
+        self.old_devices = len(old.devices)
+        self.device = np.array([old.device_index.get(name, -1) for name in new.devices])
+        self.target = np.array([old.target_index.get(name, -1) for name in new.targets])
+        self.target_now = np.array([new.target_index.get(name, -1) for name in old.targets])
+        """The other way round: each old target's column in the new problem."""
+        self._old, self._new = old, new
+
+    @cached_property
+    def peer(self) -> Ints:
+        """A device itself; for a newcomer, the old device whose ranges are most like its own."""
+        peer, known, wanted = self.device.copy(), _log_ranges(self._old), _log_ranges(self._new)
+        for m in (self.device < 0).nonzero()[0]:
+            peer[m] = np.abs(known - wanted[m]).sum(axis=1).argmin()
+        return peer
+
+
+def _log_ranges(space: Space) -> np.ndarray:
+    return np.log(np.column_stack([space.power.low, space.power.high, space.cpu.low, space.cpu.high]))

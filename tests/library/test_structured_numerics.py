@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 from mecbo.hosting import read_problem
-from mecbo.offloading._space import Played
+from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured import likelihood as _likelihood
 from mecbo.offloading._structured.assignment import assign
 from mecbo.offloading._structured.beliefs import Belief, Blockwise, Exact
@@ -28,7 +28,9 @@ NOISE = np.tile(FIRST_NOISE, (K, 1))
 
 
 def draw_rows(rng, summed):
-    played = Played(rng.integers(3, size=DEVICES), rng.uniform(0.1, 1, DEVICES), rng.uniform(1e8, 1e9, DEVICES), True)
+    played = DecisionArrays(
+        rng.integers(3, size=DEVICES), rng.uniform(0.1, 1, DEVICES), rng.uniform(1e8, 1e9, DEVICES), True
+    )
     features = Features(rng.normal(size=(DEVICES, 2)), np.zeros((DEVICES, 2)), rng.normal(size=(DEVICES, 2, 2)))
     return played, DESIGN.rows(played, features, np.arange(DEVICES), summed)
 
@@ -153,7 +155,7 @@ def test_decisions_are_priced_by_the_model_that_is_learned():
     no_error = np.zeros((1, SHARED.size)), np.zeros((DEVICES, OWN.size))
     prices = Outlook(DESIGN, belief, np.zeros(5), features, no_error).prices(np.full(3, 7), np.full((3, 2), 11))
 
-    played = Played(np.array([0, 2, 2]), DESIGN.power.values[:, 11], DESIGN.cpu.values[:, 7], True)
+    played = DecisionArrays(np.array([0, 2, 2]), DESIGN.power.values[:, 11], DESIGN.cpu.values[:, 7], True)
     rows = DESIGN.rows(played, features, np.arange(DEVICES), summed=False)
     fit = Linearised(belief.project(rows), played.target > 0, NOISE[:1], summed=False)
     shared = prices.radio[1:, 1] * prices.radio_load[2] + prices.server[1:, 1] * prices.server_load[1, 2]

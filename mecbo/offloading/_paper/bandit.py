@@ -8,13 +8,12 @@ import numpy as np
 
 from mecbo._core.records import Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
-from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper.costs import relative_loss
 from mecbo.offloading._paper.cube import Cube
 from mecbo.offloading._paper.exp3 import Exp3
 from mecbo.offloading._paper.options import Exp3Options
 from mecbo.offloading._problem import OffloadingProblem
-from mecbo.offloading._space import View
+from mecbo.offloading._space import ContextArrays, Lineage
 from mecbo.typing import Floats, Ints, Json, Mask
 
 RECENT_COSTS = 40
@@ -51,7 +50,7 @@ class TargetBandit(OffloadingController):
 
     @abstractmethod
     def _choose_knobs(
-        self, slot: int, view: View, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
     ) -> Knobs:
         """The knobs to go with the targets that were drawn. An idle device's target is −1."""
 
@@ -64,7 +63,7 @@ class TargetBandit(OffloadingController):
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         space = self.space
-        view = space.view(context)
+        view = space.context_arrays(context)
         if not view.active.any():
             return Proposal({})
         target, chance = self._targets.draw(rng, view.allowed)
@@ -127,7 +126,7 @@ class TargetBandit(OffloadingController):
         return {"uniform_share": float(self._targets.uniform_share().mean())}
 
     def _read(self, decision: Json) -> tuple[Ints, Floats]:
-        played = self.space.played(decision)
+        played = self.space.decision_arrays(decision)
         return played.target, np.concatenate([played.power_w, played.cpu_hz])
 
     def _status_with_knobs(self, values: Floats) -> Json:

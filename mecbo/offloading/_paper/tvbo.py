@@ -10,14 +10,13 @@ import numpy as np
 from mecbo._core.errors import InvalidInput, import_extra
 from mecbo._core.records import Alert, Suggestion
 from mecbo._core.validation import path
-from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper.bandit import Knobs, Outcome, TargetBandit
 from mecbo.offloading._paper.costs import standardise
 from mecbo.offloading._paper.cube import Cube
 from mecbo.offloading._paper.options import BoOptions, ContextualTvboOptions, TvboOptions
 from mecbo.offloading._paper.window import Slots
 from mecbo.offloading._problem import OffloadingProblem
-from mecbo.offloading._space import View
+from mecbo.offloading._space import ContextArrays, Lineage
 from mecbo.typing import Floats, Ints, Json
 
 log = logging.getLogger("mecbo")
@@ -54,7 +53,7 @@ class Tvbo(TargetBandit):
 
     def __init__(self, problem: OffloadingProblem, options: BoOptions, seed: int) -> None:
         super().__init__(problem, options, seed)
-        self._surrogate = import_extra("mecbo.offloading._paper._surrogate", "gp", "A Gaussian-process controller")
+        self._surrogate = import_extra("mecbo.offloading._paper.surrogate", "gp", "A Gaussian-process controller")
         given = {name: value for name, value in options if name in HYPERPARAMETERS}
         self._learned = [name for name, value in given.items() if value is None]
         self._hyperparameters = {"rho": 0.0} | given | {name: HYPERPARAMETERS[name].first for name in self._learned}
@@ -72,7 +71,7 @@ class Tvbo(TargetBandit):
             )
 
     def _choose_knobs(
-        self, slot: int, view: View, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
     ) -> Knobs:
         cube, window = self._cube, self._window
         random = cube.snap(rng.random((RANDOM_CANDIDATES, cube.free.size)))
@@ -80,7 +79,7 @@ class Tvbo(TargetBandit):
             return Knobs(random[0])
 
         awaited = [
-            Slots.one(each.slot, *self._read(each.decision), _sizes(self.space.view(each.context)))
+            Slots.one(each.slot, *self._read(each.decision), _sizes(self.space.context_arrays(each.context)))
             for each in pending[-BELIEVED_PENDING:]
         ]
         now = Slots.one(slot, target, np.full(cube.free.size, np.nan), _sizes(view))
@@ -106,7 +105,7 @@ class Tvbo(TargetBandit):
 
     def _learn_knobs(self, outcome: Outcome) -> None:
         observation = outcome.observation
-        sizes = _sizes(self.space.view(observation.context))
+        sizes = _sizes(self.space.context_arrays(observation.context))
         new = Slots.one(observation.slot, outcome.target, outcome.values, sizes, outcome.cost_per_device)
         self._window = self._window.followed_by(new).latest(self.options.window)
         self._counts["observed"] += 1
@@ -189,5 +188,5 @@ class Bo(Tvbo):
     options_type = BoOptions
 
 
-def _sizes(view: View) -> Floats:
+def _sizes(view: ContextArrays) -> Floats:
     return np.where(np.tile(view.active, 2), np.concatenate([view.bits, view.cycles]), np.nan)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._paper.cube import Cube, knob_rows, knobs_in_use
+from mecbo.offloading._space import Lineage
 from mecbo.typing import Floats, Ints
 
 

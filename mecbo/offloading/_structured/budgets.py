@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mecbo.offloading._definition import Budget
+from mecbo.offloading._schema import Budget
 from mecbo.typing import Json
 
 # The multiplier is the share of a typical cost that one limit's worth of the metric is charged.

@@ -9,10 +9,9 @@ from mecbo._core.controller import Options
 from mecbo._core.errors import InvalidInput
 from mecbo._core.records import Alert, Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
-from mecbo.offloading._definition import Guardrail
-from mecbo.offloading._lineage import Lineage
 from mecbo.offloading._problem import OffloadingProblem
-from mecbo.offloading._space import Played, View
+from mecbo.offloading._schema import Guardrail
+from mecbo.offloading._space import ContextArrays, DecisionArrays, Lineage
 from mecbo.offloading._structured import report as _report
 from mecbo.offloading._structured.assignment import choose
 from mecbo.offloading._structured.changes import Changes
@@ -54,7 +53,7 @@ class StructuredTvbo(OffloadingController):
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         space, objective = self.space, self._objective
-        view = space.view(context)
+        view = space.context_arrays(context)
         if not view.active.any():
             return Proposal({})
         measured = Measured.of(view)
@@ -76,10 +75,10 @@ class StructuredTvbo(OffloadingController):
 
     def observe(self, observation: Observation) -> None:
         space, model, cost = self.space, self._objective.cost, observation.feedback["cost"]
-        played = space.played(observation.decision)
+        played = space.decision_arrays(observation.decision)
         if played.target.max() < 0:
             return
-        view = space.view(observation.context)
+        view = space.context_arrays(observation.context)
         measured = Measured.of(view)
         if observation.memo and "interval" in observation.memo and "applied" not in observation.feedback:
             self._interval.correct(cost, *observation.memo["interval"])
@@ -156,7 +155,9 @@ class StructuredTvbo(OffloadingController):
             alerts.append(Alert("change", f"Slot {news['slot']}: {news['message']}"))
         return alerts
 
-    def _decide(self, slot: int, view: View, features: dict[str, Features], rng: np.random.Generator | None) -> Played:
+    def _decide(
+        self, slot: int, view: ContextArrays, features: dict[str, Features], rng: np.random.Generator | None
+    ) -> DecisionArrays:
         """The best decision for a Thompson sample, or without `rng` for the best guess."""
         models, design = self._objective.models, self._objective.cost.design
         weights = self._objective.weights()
@@ -166,18 +167,18 @@ class StructuredTvbo(OffloadingController):
         target, cpu, power = choose(outlooks, view.allowed, view.active, discount)
         everyone = np.arange(len(target))
         power = power[everyone, np.maximum(target - 1, 0)] if power.size else np.zeros_like(target)
-        return Played(target, design.power.values[everyone, power], design.cpu.values[everyone, cpu], True)
+        return DecisionArrays(target, design.power.values[everyone, power], design.cpu.values[everyone, cpu], True)
 
     def _guard(
         self,
         guardrail: Guardrail,
         slot: int,
-        view: View,
+        view: ContextArrays,
         features: dict[str, Features],
-        draw: Played,
+        draw: DecisionArrays,
         pending: Sequence[Suggestion],
         rng: np.random.Generator,
-    ) -> tuple[Played, float]:
+    ) -> tuple[DecisionArrays, float]:
         guess = self._decide(slot, view, features, None)
         baseline = baseline_for(guardrail, self.space, view, guess)
         if not (self._ledger.slots and self._objective.cost.readings):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._space import View
+from mecbo.offloading._space import ContextArrays
 from mecbo.typing import Floats, Ints, Json, Mask
 
 # In logarithms: a task 3,000 times its device's usual one says nothing about the usual one.
@@ -22,7 +22,7 @@ class Measured(NamedTuple):
     signal: Floats  # (M, N)
 
     @classmethod
-    def of(cls, view: View) -> "Measured":
+    def of(cls, view: ContextArrays) -> "Measured":
         with np.errstate(divide="ignore"):
             size = np.log(np.array([view.bits, view.cycles]).T)
         if view.signal_dbm is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._space import Played, Space
+from mecbo.offloading._space import DecisionArrays, Space
 from mecbo.offloading._structured import FIRST, QUALITY, SERVER
 from mecbo.offloading._structured.beliefs import Rows
 from mecbo.offloading._structured.covariates import Features
@@ -57,7 +57,9 @@ class Design:
         self.load = np.column_stack([load, np.maximum(load, 0) ** 2])
         self._latest: tuple[list[bytes | None], Rows] | None = None
 
-    def rows(self, played: Played, features: Features, devices: Ints, summed: bool, loads: Ints | None = None) -> Rows:
+    def rows(
+        self, played: DecisionArrays, features: Features, devices: Ints, summed: bool, loads: Ints | None = None
+    ) -> Rows:
         """`loads` gives the tasks on each device's target, where that is not simply as played."""
         # A suggestion's rows are asked for again when its cost arrives.
         given = [None if each is None else each.tobytes() for each in (*played[:3], *features, devices, loads)]
@@ -65,7 +67,7 @@ class Design:
             self._latest = given, self._build(played, features, devices, loads)
         return self._latest[1]._replace(summed=summed)
 
-    def _build(self, played: Played, features: Features, devices: Ints, loads: Ints | None) -> Rows:
+    def _build(self, played: DecisionArrays, features: Features, devices: Ints, loads: Ints | None) -> Rows:
         shared, own = self.shared, self.own
         target = played.target[devices]
         remote = target > 0

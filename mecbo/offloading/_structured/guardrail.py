@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from mecbo.offloading._definition import Guardrail
-from mecbo.offloading._space import Played, Space, View
+from mecbo.offloading._schema import Guardrail
+from mecbo.offloading._space import ContextArrays, DecisionArrays, Space
 from mecbo.offloading._structured import QUALITY
 from mecbo.offloading._structured.covariates import Features
 from mecbo.offloading._structured.model import Model
@@ -47,7 +47,7 @@ class Ledger:
             "baseline_share": self.baseline_slots / self.slots if self.slots else 1.0,
         }
 
-    def enter(self, shares: Shares, slot: int, played: Played, baseline: Played, cost: float) -> None:
+    def enter(self, shares: Shares, slot: int, played: DecisionArrays, baseline: DecisionArrays, cost: float) -> None:
         """Account for a slot, before the models learn from it."""
         stayed = not differing(played, baseline).size
         self.slots, self.baseline_slots = self.slots + 1, self.baseline_slots + stayed
@@ -63,21 +63,21 @@ class Ledger:
             self.regression += min(max(cost - zero, expected / _WILD), expected * _WILD) + zero - reference
 
 
-def baseline_for(guardrail: Guardrail, space: Space, view: View, otherwise: Played) -> Played:
+def baseline_for(guardrail: Guardrail, space: Space, view: ContextArrays, otherwise: DecisionArrays) -> DecisionArrays:
     """The baseline, for the devices that take part in `otherwise`. One whose station is unavailable does as there."""
-    baseline = space.played(guardrail.baseline)
+    baseline = space.decision_arrays(guardrail.baseline)
     usable = view.allowed[np.arange(len(space.devices)), baseline.target] & (otherwise.target >= 0)
     return _mixed(otherwise, baseline, np.flatnonzero(usable))
 
 
-def differing(played: Played, baseline: Played) -> Ints:
+def differing(played: DecisionArrays, baseline: DecisionArrays) -> Ints:
     knob = np.where(played.target > 0, played.power_w != baseline.power_w, played.cpu_hz != baseline.cpu_hz)
     return np.flatnonzero((played.target >= 0) & ((played.target != baseline.target) | knob))
 
 
 def affordable(
-    shares: Shares, slot: int, wishes: Iterator[Played], baseline: Played, credit: float
-) -> tuple[Played, float]:
+    shares: Shares, slot: int, wishes: Iterator[DecisionArrays], baseline: DecisionArrays, credit: float
+) -> tuple[DecisionArrays, float]:
     """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
     reference = _least_cost(shares, slot, baseline)
     for wish in wishes:
@@ -89,7 +89,9 @@ def affordable(
     return baseline, 0.0
 
 
-def retreats(space: Space, draw: Played, guess: Played, baseline: Played, rng: np.random.Generator) -> Iterator[Played]:
+def retreats(
+    space: Space, draw: DecisionArrays, guess: DecisionArrays, baseline: DecisionArrays, rng: np.random.Generator
+) -> Iterator[DecisionArrays]:
     """Ever smaller steps: the draw on fewer devices, beside the best guess and then the baseline; last, a nudge."""
     yield draw
     for ground in (guess, baseline):
@@ -102,23 +104,23 @@ def retreats(space: Space, draw: Played, guess: Played, baseline: Played, rng: n
             yield guess
     power = space.power.snap(baseline.power_w * (draw.power_w / baseline.power_w) ** _NUDGE)
     cpu = space.cpu.snap(baseline.cpu_hz * (draw.cpu_hz / baseline.cpu_hz) ** _NUDGE)
-    yield Played(baseline.target, power, cpu, True)
+    yield DecisionArrays(baseline.target, power, cpu, True)
 
 
-def _mixed(ground: Played, other: Played, devices: Ints) -> Played:
-    mixed = Played(ground.target.copy(), ground.power_w.copy(), ground.cpu_hz.copy(), True)
+def _mixed(ground: DecisionArrays, other: DecisionArrays, devices: Ints) -> DecisionArrays:
+    mixed = DecisionArrays(ground.target.copy(), ground.power_w.copy(), ground.cpu_hz.copy(), True)
     for part, source in zip(mixed[:3], other[:3], strict=True):
         part[devices] = source[devices]
     return mixed
 
 
-def _least_cost(shares: Shares, slot: int, played: Played) -> float:
+def _least_cost(shares: Shares, slot: int, played: DecisionArrays) -> float:
     """One deviation under the expected cost. Doubt grows while the baseline is unplayed, which brings it back."""
     fits = ((model.expect(slot, played, features), model.origin.unit) for model, features in shares)
     return sum((fit.cost * np.exp(-np.sqrt(fit.doubt))).item() * unit for fit, unit in fits)
 
 
-def _bad_costs(model: Model, slot: int, played: Played, features: Features) -> tuple[float, float]:
+def _bad_costs(model: Model, slot: int, played: DecisionArrays, features: Features) -> tuple[float, float]:
     """The worst that any regime fears of the mean cost, and of one slot's. Unlikely regimes count for less."""
     fit = model.expect(slot, played, features, regimes=slice(None))
     chance = _BAD_CHANCE / model.filters.weights

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from mecbo.offloading._lineage import Lineage
-from mecbo.offloading._space import Played, Space
+from mecbo.offloading._space import DecisionArrays, Lineage, Space
 from mecbo.offloading._structured.beliefs import Belief
 from mecbo.offloading._structured.covariates import Covariates, Features, typical
 from mecbo.offloading._structured.design import Basis, Design
@@ -68,7 +67,7 @@ class Model:
     def expect(
         self,
         slot: int | None,
-        played: Played,
+        played: DecisionArrays,
         features: Features,
         *,
         regimes: slice | None = None,

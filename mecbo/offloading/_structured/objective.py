@@ -7,7 +7,7 @@ import numpy as np
 
 from mecbo._core.records import Observation
 from mecbo.offloading._problem import OffloadingProblem
-from mecbo.offloading._space import Played
+from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured.beliefs import Belief
 from mecbo.offloading._structured.budgets import Account
 from mecbo.offloading._structured.covariates import Measured
@@ -64,12 +64,12 @@ class Objective:
                 weights[budget.metric] = weights.get(budget.metric, 0) + price * members
         return weights
 
-    def modelled(self, observation: Observation, played: Played) -> float:
+    def modelled(self, observation: Observation, played: DecisionArrays) -> float:
         """The total, less any overhead that has no model."""
         reported = float(self._figures(observation, "cost")[played.target >= 0].sum())
         return observation.feedback["cost"] if _OVERHEAD in self.models or math.isnan(reported) else reported
 
-    def learn(self, observation: Observation, played: Played, measured: Measured) -> Belief | None:
+    def learn(self, observation: Observation, played: DecisionArrays, measured: Measured) -> Belief | None:
         """Returns what `Model.learn` does for the cost."""
         slot, total, active = observation.slot, observation.feedback["cost"], played.target >= 0
         figures = {name: self._figures(observation, name) for name in self.models if name != _OVERHEAD}

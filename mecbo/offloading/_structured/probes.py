@@ -5,7 +5,7 @@ A belief that is confidently wrong about a target keeps every device away from i
 
 import numpy as np
 
-from mecbo.offloading._space import Played, Space
+from mecbo.offloading._space import DecisionArrays, Space
 from mecbo.typing import Floats, Ints, Mask
 
 _NEGLECTED_AFTER = 15
@@ -34,7 +34,7 @@ class Probes:
         return discount
 
 
-def try_next_level(space: Space, played: Played, rng: np.random.Generator) -> None:
+def try_next_level(space: Space, played: DecisionArrays, rng: np.random.Generator) -> None:
     """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""
     if not (space.cpu.levels or space.power.levels) or rng.random() > _CHANCE:
         return

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._space import Played
+from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured.covariates import Measured
 from mecbo.typing import Floats, Json
 
 
 class Reading(NamedTuple):
     slot: int
-    played: Played
+    played: DecisionArrays
     measured: Measured
     own: Floats  # (M,), each device's reported figure, or NaN
     rest: float  # the sum over the devices that took part and have no figure of their own, or NaN
@@ -33,6 +33,12 @@ def save_readings(readings: Sequence[Reading]) -> Json:
 
 def load_readings(saved: Json) -> list[Reading]:
     return [
-        Reading(slot, Played(row[0].astype(int), row[1], row[2], True), Measured(row[4:6].T, row[6:].T), row[3], rest)
+        Reading(
+            slot,
+            DecisionArrays(row[0].astype(int), row[1], row[2], True),
+            Measured(row[4:6].T, row[6:].T),
+            row[3],
+            rest,
+        )
         for (slot, rest), row in zip(saved["sums"], (table.T for table in saved["tables"]), strict=True)
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mecbo.offloading._space import Played
+from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured.covariates import Measured
 from mecbo.offloading._structured.model import Model
 from mecbo.offloading._structured.regimes import REGIMES
@@ -17,7 +17,7 @@ def expected_costs(model: Model, last_target: Ints) -> Json:
         return {}
     design, (zero, unit) = model.design, model.origin
     space = design.space
-    features = model.covariates.read(Measured.of(space.view({})))
+    features = model.covariates.read(Measured.of(space.context_arrays({})))
     outlook = model.outlook(None, features, None)
     everyone = np.arange(len(space.devices))
     cpu = design.cpu.values[everyone, outlook.by_cpu().argmin(axis=-1)]
@@ -27,7 +27,7 @@ def expected_costs(model: Model, last_target: Ints) -> Json:
         if not (devices := np.flatnonzero(space.permitted[:, n])).size:
             continue
         knob, setting = ("power_w", powers[:, n - 1]) if n else ("cpu_hz", cpu)
-        played = Played(np.where(space.permitted[:, n], n, -1), setting, setting, True)
+        played = DecisionArrays(np.where(space.permitted[:, n], n, -1), setting, setting, True)
         loads = np.count_nonzero(last_target == n) + (last_target[devices] != n)
         fit = model.expect(None, played, features, loads=loads)
         margin = np.exp(_NORMAL_95 * np.minimum(np.sqrt(fit.doubt[0]), 10))

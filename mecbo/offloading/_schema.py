@@ -1,12 +1,12 @@
-"""The parts of an offloading problem's definition."""
+"""The JSON shapes of offloading: a slot's context, decision and feedback, and the parts of a problem's definition."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
+from typing_extensions import Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
 from mecbo._core.errors import InvalidInput
-from mecbo._core.validation import Name, Positive, Schema, require_unique
-from mecbo.offloading._messages import Action
+from mecbo._core.validation import Name, NonNegative, Number, Positive, Schema, require_unique, strict
 
 LOCAL = "local"
 MAX_DEVICES = 5_000
@@ -16,8 +16,63 @@ MAX_LEVELS = 256
 MAX_BUDGETS = 64
 
 
+@strict
+class DeviceContext(TypedDict, total=False):
+    """What is known of a device's task and links before deciding."""
+
+    bits: NonNegative
+    cycles: NonNegative
+    signal_dbm: dict[str, Annotated[float, Field(ge=-300, le=300)]]
+    idle: bool
+
+
+@strict
+class OffloadingContext(TypedDict, total=False):
+    devices: dict[str, DeviceContext]
+    unavailable: list[str]
+
+
+@strict
+class Action(TypedDict):
+    """Where one device's task runs. Power matters when it is offloaded, frequency when it is local."""
+
+    target: str
+    power_w: Positive
+    cpu_hz: Positive
+
+
+@strict
+class AppliedAction(TypedDict, total=False):
+    """What a device really did. A part left out was as suggested."""
+
+    target: str
+    power_w: NonNegative
+    cpu_hz: NonNegative
+
+
+@strict
+class DeviceFeedback(TypedDict, total=False):
+    cost: Number
+    delay_s: NonNegative
+    energy_j: NonNegative
+
+
+@strict
+class OffloadingFeedback(TypedDict, total=False):
+    cost: Required[Number]
+    devices: dict[str, DeviceFeedback]
+    applied: dict[str, AppliedAction]
+
+
+OffloadingDecision = dict[str, Action]
+
+
 class Range(Schema):
-    """The values that a knob may take: `min` (by default a tenth of `max`) to `max`, or a list of `levels`."""
+    """The values that a knob may take: `min` (by default a tenth of `max`) to `max`, or a list of `levels`.
+
+    >>> Range(max=0.5).low, Range(levels=[1.0, 4.0]).high
+    (0.05, 4.0)
+    """
 
     min: Positive | None = None
     max: Positive | None = None
@@ -48,6 +103,8 @@ class Range(Schema):
 
 
 class Device(Schema):
+    """A device's knobs, and the `targets` where it may run: by default `"local"` and every station."""
+
     id: Name
     power_w: Range
     cpu_hz: Range
