@@ -13,9 +13,9 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
-from mecbo_api._process import ANNOUNCEMENT
 from support.calls import assert_problem, offloading
 from support.installs import PYPROJECT, ROOT, Environment
+from support.public_data import PUBLIC, needs_public_data
 from support.server import unavailable
 
 
@@ -57,7 +57,7 @@ def serving(environment):
     """On a new database in the working directory, which takes the migrations."""
     with environment.start("mecbo", "serve", "--port", "0") as process:
         try:
-            url = process.stdout.readline().removeprefix(ANNOUNCEMENT).strip()
+            url = process.stdout.readline().removeprefix("mecbo is listening on").strip()
             with httpx.Client(base_url=url, timeout=120, trust_env=False) as http:
                 yield http
         finally:
@@ -72,12 +72,13 @@ def assert_pages_load(http):
             assert http.get(f"/{asset}").raise_for_status().content
 
 
-def assert_the_demo_runs(environment):
+def run_the_demo(environment):
     where = environment.run("python", "-c", "import mecbo, mecbo_api, mecbo_sim as s; print(mecbo, mecbo_api, s)")
     assert where.count(str(environment.bin.parent)) == 3
     printed = environment.run("mecbo-sim", "demo", "--slots", "3")
     assert "structured-tvbo" in printed
     assert {file.suffix for file in (environment.cwd / "mecbo-results").rglob("*.*")} == {".csv", ".html"}
+    return printed
 
 
 def test_the_wheel_holds_every_file_of_the_packages_and_nothing_else(files, wheel):
@@ -91,10 +92,30 @@ def test_the_wheel_holds_every_file_of_the_packages_and_nothing_else(files, whee
     assert {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name} == expected
 
 
-def test_a_wheel_runs_the_demo(wheel, tmp_path):
-    environment = Environment(tmp_path, "mecbo[sim]")
-    environment.install(f"{wheel}[sim]")
-    assert_the_demo_runs(environment)
+@pytest.fixture(scope="module")
+def plain(wheel, tmp_path_factory):
+    """The wheel with no extra."""
+    environment = Environment(tmp_path_factory.mktemp("plain"), "mecbo")
+    environment.install(wheel)
+    return environment
+
+
+def test_a_plain_install_runs_the_demo_and_says_what_adds_the_papers_method(plain):
+    printed = run_the_demo(plain)
+    assert "tvbo, sits out" in printed
+    assert 'pip install ".[gp]"' in printed
+
+
+@needs_public_data
+def test_a_plain_install_plays_the_default_on_real_sites_and_drive_logs(plain):
+    sites, users = PUBLIC / "melbourne/site-optus-melbCBD.csv", PUBLIC / "melbourne/users-melbcbd-generated.csv"
+    for words, note in (
+        (["melbourne", "--sites", sites, "--users", users], "Stations stand at sites from"),
+        (["drive", "--traces", PUBLIC / "drive-traces"], "Signal strengths are replayed"),
+    ):
+        printed = plain.run("mecbo-sim", "run", *words, "--slots", "3")
+        assert note in printed
+        assert re.search(r"(?m)^structured-tvbo +\d", printed)
 
 
 def test_a_git_url_runs_the_demo_and_serves_the_pages(files, tmp_path):
@@ -104,14 +125,13 @@ def test_a_git_url_runs_the_demo_and_serves_the_pages(files, tmp_path):
     environment = Environment(tmp_path, "mecbo[sim]", *PYPROJECT["build-system"]["requires"])
     environment.install(f"mecbo[sim] @ git+file://localhost{clone}")  # older pips want a host
     shutil.rmtree(clone)
-    assert_the_demo_runs(environment)
+    assert re.search(r"(?m)^tvbo +\d", run_the_demo(environment))
     with serving(environment) as http:
         assert_pages_load(http)
 
 
-def test_a_server_only_install_serves_the_default_and_names_what_the_rest_needs(wheel, tmp_path):
-    environment = Environment(tmp_path, "mecbo")
-    environment.install(wheel)
+def test_a_server_only_install_serves_the_default_and_names_what_the_rest_needs(plain):
+    environment = plain
     heavy = ["torch", "botorch", "cvxpy", "joblib", "dask", "optuna", "psycopg"]
     found = f"from importlib.util import find_spec; print([name for name in {heavy} if find_spec(name)])"
     assert environment.run("python", "-c", found) == "[]\n"
@@ -128,7 +148,6 @@ def test_a_server_only_install_serves_the_default_and_names_what_the_rest_needs(
     for extra, command in (
         ("postgres", ["mecbo", "serve", "--db", "postgresql:///mecbo"]),
         ("sim", ["mecbo-sim", "run", "fog", "--slots", "3"]),
-        ("gp", ["mecbo-sim", "demo"]),
     ):
         printed = environment.run(*command, status=1)
         assert f'pip install ".[{extra}]"' in printed

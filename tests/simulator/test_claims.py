@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mecbo_sim._claims import Measured, judge_claim, judge_target, mean, ratio, saving
-from mecbo_sim._report import Line, Page
-from mecbo_sim._study import Choices, Study
-from mecbo_sim._sweeps import Sweep
+from mecbo_sim._report.files import write_study
+from mecbo_sim._runs.summary import Line, Measured, mean, ratio, saving
+from mecbo_sim._runs.sweep import Sweep
+from mecbo_sim._studies.study import Choices, Study, judge_claim, judge_target
 
 
 def test_a_mean_has_students_interval():
@@ -65,8 +65,8 @@ def test_charts_of_one_name_each_keep_their_data_and_names_stay_text(tmp_path):
     study.begin("paper", "A paper")
     for height in (1.0, 2.0, 3.0):
         study.chart("Figure 1: <b>", [Line("=cmd", [7], [height])], "x", "y")
-    page = study.write(tmp_path, Page("report")).read_text(encoding="utf-8")
-    assert "Figure 1: &lt;b&gt;" in page
+    page = write_study(study, "reproduce", tmp_path)
+    assert "Figure 1: &lt;b&gt;" in page.read_text(encoding="utf-8")
     for name, height in (("", "1.0"), ("-2", "2.0"), ("-3", "3.0")):
-        _, row = csv.reader((tmp_path / f"paper-figure-1{name}.csv").read_text().splitlines())
+        _, row = csv.reader((page.parent / f"paper-figure-1{name}.csv").read_text().splitlines())
         assert row == ["'=cmd", "7", height, ""]

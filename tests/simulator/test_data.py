@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput
-from mecbo_sim._data import read_positions, read_series, read_traces
+from mecbo_sim._worlds.data import read_positions, read_series, read_traces
 from support.public_data import PUBLIC, needs_public_data
 
 

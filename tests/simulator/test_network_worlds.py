@@ -11,9 +11,8 @@ from scipy.optimize import LinearConstraint, minimize
 from mecbo import InvalidInput
 from mecbo_api import Client
 from mecbo_sim import load_scenario, play
-from mecbo_sim._contenders import Controller
-from mecbo_sim._saddle import _references
-from mecbo_sim._saddle._direct import direct
+from mecbo_sim._runs.contenders import Controller, unchecked
+from mecbo_sim._worlds.networks import common
 
 SMALL_FOG = {"nodes.count": 3, "nodes.strong": [2], "clusters": [[2, 1], [3]]}
 SMALL_BALANCING = {"front_ends.count": 2, "centres.count": 2, "links.limit": [90, 120], "centres.limit": 200}
@@ -167,7 +166,7 @@ def test_in_an_overload_the_optima_serve_all_that_can_be_served(rule):
 
 
 def test_a_long_run_is_planned_in_pieces_and_says_so(monkeypatch):
-    monkeypatch.setattr(_references, "MAX_OFFLINE_VARIABLES", 6 * 4)
+    monkeypatch.setattr(common, "MAX_OFFLINE_VARIABLES", 6 * 4)
     scenario = load_scenario("balancing-periodic", {**SMALL_BALANCING, "slots": 8})
     assert "offline plans 4 slots at a time" in scenario.notes()[0]
     fit = play(scenario, "offline").figures["fit"]
@@ -198,7 +197,7 @@ def test_only_the_learners_that_need_it_see_a_slot_before_deciding():
         ("fog-attack-2", "taosp"),
         ("datacentres", "la-sdg"),
         ("balancing-preview", "auto"),
-        ("convex", "mosp"),
+        ("multicore", "mosp"),
         ("robots", "distributed-saddle-point"),
     ],
 )
@@ -210,7 +209,7 @@ def test_a_server_a_learner_and_the_unchecked_path_agree_under_faults(server, na
         assert play(scenario, Controller("served", {"kind": controller}, client), 3).figures["cost"] == pytest.approx(
             expected
         )
-    assert play(scenario, direct(controller), 3).figures["cost"] == pytest.approx(expected)
+    assert play(scenario, unchecked(controller), 3).figures["cost"] == pytest.approx(expected)
     assert play(load_scenario(name, {"slots": 14}), controller, 3).figures["cost"] != pytest.approx(expected)
 
 
@@ -239,7 +238,7 @@ def test_learners_need_no_cvxpy_and_an_optimum_says_how_to_get_it():
 import sys
 sys.modules["cvxpy"] = None
 from mecbo_sim import load_scenario, play
-for name in ("fog", "datacentres", "convex", "robots"):
+for name in ("fog", "datacentres", "multicore", "robots"):
     print(len(play(load_scenario(name, {"slots": 2})).figures["cost"]))
 play(load_scenario("fog"), "per-slot")
 """

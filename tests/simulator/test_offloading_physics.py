@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 
 from mecbo_sim import load_scenario
-from mecbo_sim._offloading._physics import Physics, Plan
-from mecbo_sim._offloading._radio import draw_fading, fading_levels, free_space_gain, ground_distances, urban_gain
-from mecbo_sim._offloading._states import states
+from mecbo_sim._worlds.offloading.physics import Physics, Plan
+from mecbo_sim._worlds.offloading.radio import draw_fading, fading_levels, free_space_gain, ground_distances, urban_gain
+from mecbo_sim._worlds.offloading.states import states
 
 
 def at_the_means(settings=None):
@@ -67,6 +67,8 @@ LAW_CASES = [
     ({"kind": "thermal", "sustained_hz": 5e7}, {"target": [0, 0], "cpu": 5e7}, 1.2515625),
     ({"kind": "sweet-spot", "power_w": 0.1, "cpu_hz": 1e7}, {"target": [1, 0]}, 0.825802),
     ({"kind": "sweet-spot", "power_w": 0.1, "cpu_hz": 1e7}, {"target": [0, 0]}, 0.63125 * 1.999975),
+    # A quarter of the way round, the best frequency has moved tenfold, to the one in use.
+    ({"kind": "sweet-spot", "power_w": 1, "cpu_hz": 1e7, "swing": 2.302585}, {"target": [0, 0], "slot": 50}, 0.63125),
     # A capacity of 3.34 bit/s/Hz falls to 3, or to the top, or under one step to a half. The radio draws 0.35 W.
     ({"kind": "modem"}, {"target": [1, 0]}, 0.675 * 5 / 3 + 0.002404),
     ({"kind": "modem", "top": 2}, {"target": [1, 0]}, 0.675 * 5 / 2 + 0.002404),

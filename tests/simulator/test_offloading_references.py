@@ -8,12 +8,12 @@ from pytest import approx
 from scipy.optimize import minimize, minimize_scalar
 
 from mecbo_sim import load_scenario, play
-from mecbo_sim._offloading import _planner
-from mecbo_sim._offloading._physics import Physics, Plan
-from mecbo_sim._offloading._planner import Planner
-from mecbo_sim._offloading._search import improve_assignment
-from mecbo_sim._offloading._states import states
-from mecbo_sim._scenarios import shipped_scenarios
+from mecbo_sim._worlds.catalog import shipped_scenarios
+from mecbo_sim._worlds.offloading import planner
+from mecbo_sim._worlds.offloading.physics import Physics, Plan
+from mecbo_sim._worlds.offloading.planner import Planner
+from mecbo_sim._worlds.offloading.search import improve_assignment
+from mecbo_sim._worlds.offloading.states import states
 
 OFFLOADING = [name for name, path in shipped_scenarios().items() if 'kind = "offloading"' in path.read_text()]
 WITH_LAWS = [name for name in OFFLOADING if load_scenario(name).laws]
@@ -87,7 +87,7 @@ def test_local_search_stays_near_the_exact_optimum(monkeypatch):
         scenario = load_scenario(name, {"slots": 10, "devices.count": devices})
         exact = play(scenario, "informed", 1)
         with monkeypatch.context() as patch:
-            patch.setattr(_planner, "can_enumerate", lambda *_: False)
+            patch.setattr(planner, "can_enumerate", lambda *_: False)
             assert -0.01 < play(scenario, "informed", 1).excess(exact) < limit
 
 

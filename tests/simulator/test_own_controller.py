@@ -12,7 +12,7 @@ import pytest
 
 from mecbo_api import ApiError, Client
 from mecbo_sim import load_scenario, play
-from mecbo_sim._contenders import Controller
+from mecbo_sim._runs.contenders import Controller
 
 PAGE = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text(encoding="utf-8")
 

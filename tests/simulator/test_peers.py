@@ -5,7 +5,7 @@ import pytest
 
 from mecbo import InvalidInput
 from mecbo_sim import load_scenario, play
-from mecbo_sim._bench._peers import PEERS, peer
+from mecbo_sim._studies.peers import PEERS, peer
 
 
 def build(kind, **options):

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mecbo_sim import Run, load_scenario
-from mecbo_sim._report import Table, estimate, format_number, print_table
-from mecbo_sim._results import Results
+from mecbo_sim import Run, load_scenario, play
+from mecbo_sim._report.files import write_results
+from mecbo_sim._report.terminal import print_table
+from mecbo_sim._runs.results import Results
+from mecbo_sim._runs.summary import Table, estimate, format_number
 from support.browser import chromium
 
 HOSTILE = "=1+1</script><img src=x onerror=alert(1)>"
@@ -45,6 +47,49 @@ def test_nobody_wins_where_cost_can_be_traded_for_debt(monkeypatch):
     assert race.verdict() == expected
 
 
+def race(settings, **runs):
+    """Each contender's figures, as one value for all slots or a value a seed."""
+    scenario = load_scenario("battery", settings)
+    keys = [*(metric.key for metric in scenario.metrics), "seconds"]
+    runs |= {name: {"cost": 1} for name in (scenario.reference, scenario.optimum)}
+    each = [
+        Run(name, seed, {key: np.full(4, np.resize(given.get(key, 1.0), 2)[seed], float) for key in keys})
+        for name, given in runs.items()
+        for seed in (0, 1)
+    ]
+    return Results(scenario, each)
+
+
+def test_the_verdict_is_against_the_best_simple_rule():
+    results = race({}, learner={"cost": 3}, **{"all-local": {"cost": 30}, "strongest-signal": {"cost": 4}})
+    assert results.verdict() == (
+        "learner won: it cost 25.0 % less than strongest-signal (the best simple rule), exploration included."
+    )
+
+
+def test_nobody_wins_while_over_a_budget_on_any_seed():
+    def verdict(used):
+        budget = {"budgets": [{"metric": "delay_s", "average": 1}]}
+        return race(budget, learner={"cost": 3, "budget_1": used}, **{"all-local": {"cost": 4}}).verdict()
+
+    assert verdict([99, 100]).startswith("learner won")
+    assert verdict([50, 109]) == (
+        "learner cost least, but broke a budget: 25.0 % less than all-local. "
+        "learner was up to 9.00 % over budget 1, on 1 of 2 seeds."
+    )
+
+
+def test_rounding_shows_as_zero_and_small_units_do_not():
+    scenario = load_scenario("datacentres", {"slots": 30})
+    rows = Results(scenario, [play(scenario, rule) for rule in ("proportional", "per-slot")]).table().rows
+    assert [row[4] for row in rows] == ["0", "0"]
+    small = race({}, learner={"energy_j": 2e-12})
+    for runs in small.runs.values():
+        for run in runs:
+            run.figures["energy_j"][:] = 2e-12
+    assert small.table().rows[0][6] == "2.00e-12"
+
+
 def test_intervals_are_students():
     assert estimate([1, 2, 3, 4, 5]) == approx((3, 2.7764 * np.sqrt(0.5)), rel=1e-4)
 
@@ -67,7 +112,7 @@ def test_a_narrow_terminal_loses_no_figure(capsys, monkeypatch):
 
 
 def test_the_csv_file_holds_every_slot_and_no_formula_and_is_never_overwritten(tmp_path):
-    first, second = (results(HOSTILE).write(tmp_path)[0] for _ in range(2))
+    first, second = (write_results(results(HOSTILE), tmp_path)[0] for _ in range(2))
     assert first != second
     rows = list(csv.DictReader(first.read_text().splitlines()))
     assert len(rows) == 4 * 2 * 4
@@ -76,7 +121,7 @@ def test_the_csv_file_holds_every_slot_and_no_formula_and_is_never_overwritten(t
 
 
 def test_the_page_draws_with_no_network_and_names_stay_text(tmp_path):
-    _, path = results(HOSTILE).write(tmp_path)
+    _, path = write_results(results(HOSTILE), tmp_path)
     with chromium() as browser:
         page, requests, errors = browser.new_page(), [], []
         page.on("request", lambda request: requests.append(request.url))

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from mecbo_sim import load_scenario, play
-from mecbo_sim._bench import _saddle as bench
-from mecbo_sim._reproduce import _distributed, _la_sdg, _mosp, _taosp
-from mecbo_sim._reproduce._step_search import Effort, cheapest_within_backlog, tune
-from mecbo_sim._study import Choices, Study
-from mecbo_sim._sweeps import Sweep
+from mecbo_sim._runs.sweep import Sweep
+from mecbo_sim._studies.bench import saddle as bench
+from mecbo_sim._studies.reproduce import distributed, la_sdg, mosp, taosp
+from mecbo_sim._studies.reproduce.flows import Effort, cheapest_within_backlog, tune
+from mecbo_sim._studies.study import Choices, Study
 
 SLOTS = 8
 
@@ -34,7 +34,7 @@ def plain_mean(name, controller, key, first=0, **settings):
 
 
 def test_taosp_draws_figures_3_to_10_from_the_steps_that_it_reports(study):
-    _taosp.run(study)
+    taosp.run(study)
     for figure in range(3, 11):
         assert {row[0] for row in study.sheets[f"-figure-{figure}"].rows} >= {"taosp", "mosp", "auto"}
         assert any(claim.where == f"Figure {figure}" for _, claim in study.claims)
@@ -46,7 +46,7 @@ def test_taosp_draws_figures_3_to_10_from_the_steps_that_it_reports(study):
 
 
 def test_mosp_is_set_against_the_per_slot_optimum(study):
-    _mosp.run(study)
+    mosp.run(study)
     name = "balancing-periodic"
     ours, best = (plain_mean(name, each, "cost", SLOTS // 2) for each in (tuned(study, name, "mosp"), "per-slot"))
     assert measured(study, "Case 2", "per-slot optimum") == pytest.approx(100 * (1 - ours / best))
@@ -54,14 +54,14 @@ def test_mosp_is_set_against_the_per_slot_optimum(study):
 
 
 def test_la_sdgs_queue_is_set_against_that_of_sdg_tuned(study):
-    _la_sdg.run(study)
+    la_sdg.run(study)
     name = "balancing-preview"
     ours, theirs = (plain_mean(name, tuned(study, name, kind), "backlog", SLOTS // 2) for kind in ("la-sdg", "sdg"))
     assert measured(study, "All tuned", "share of SDG's") == pytest.approx(100 * ours / theirs)
 
 
 def test_the_robots_accuracy_is_that_of_plain_runs(study):
-    _distributed.run(study)
+    distributed.run(study)
     least = plain_mean("robots", None, "least_accuracy", SLOTS - 1)
     assert measured(study, "Figure 5", "(tight)") == pytest.approx(least)
 
@@ -75,7 +75,7 @@ def test_tuning_gives_each_learner_the_same_runs_on_a_seed_that_is_not_reported(
         return cheapest_within_backlog(run)
 
     scenario = load_scenario("datacentres", {"slots": 40})
-    for kind, steps in tune(study, scenario, _mosp.BOXES, effort, score).items():
+    for kind, steps in tune(study, scenario, mosp.BOXES, effort, score).items():
         runs = tried[kind].values()
         assert len(runs) == sum(effort.rounds)
         assert not {run.seed for run in runs} & set(reported)

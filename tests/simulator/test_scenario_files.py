@@ -9,11 +9,13 @@ from pytest import approx
 
 from mecbo import InvalidInput
 from mecbo_sim import load_scenario, play
-from mecbo_sim._offloading._states import states
-from mecbo_sim._scenarios import shipped_scenarios
+from mecbo_sim._worlds.catalog import shipped_scenarios
+from mecbo_sim._worlds.offloading.states import states
 from support.public_data import PUBLIC, needs_public_data
 
 BAD_FILES = [
+    ("", "is empty"),
+    ("# nothing yet\n", "is empty"),
     ("slots = ", "is not valid TOML"),
     ("slots = 0", "slots: must be at least 1"),
     ('slots = "9"', "slots: must be a valid integer"),
@@ -61,8 +63,22 @@ def test_shipped_scenarios_describe_themselves_and_can_be_sent_to_workers():
     for name in shipped_scenarios():
         scenario = load_scenario(name)
         assert scenario.description
-        assert scenario.held_out == (name in {f"heldout-{k}" for k in range(5, 9)})
+        assert scenario.held_out == (name.startswith("held-out-"))
         assert pickle.loads(pickle.dumps(scenario)) == scenario
+
+
+RELEASED = """
+balancing-independent balancing-periodic balancing-preview battery bursty commute convex crowd datacentres deadlines
+drive drive-signal fog fog-attack-2 fog-attack-3 fog-max-delay fog-switching heldout-1 heldout-2 heldout-3 heldout-4
+heldout-5 heldout-6 heldout-7 heldout-8 melbourne misleading-sizes outage paper-fig4 paper-fig5 paper-fig6 queues robots
+shared-spectrum stadium sweet-spots tariffs thermal unlike-devices
+"""
+
+
+def test_released_names_and_kinds_still_load():
+    assert all(load_scenario(name).name == name for name in RELEASED.split())
+    assert load_scenario("heldout-2").laws[0].kind == "batching"
+    assert load_scenario("convex", {"kind": "chip"}).world(0).problem["kind"] == "convex"
 
 
 def test_held_out_scenarios_share_no_law_with_the_rest():

@@ -9,6 +9,7 @@ import sys
 import threading
 import weakref
 from contextlib import contextmanager
+from importlib.metadata import version
 
 import httpx
 import pytest
@@ -16,7 +17,7 @@ import pytest
 from mecbo_api import Client
 from mecbo_sim import load_scenario, play
 from mecbo_sim._cli import main
-from mecbo_sim._race import Race
+from mecbo_sim._runs.loop import Race
 from support.server import free_port, wait_until
 
 
@@ -107,7 +108,9 @@ def test_a_budget_brings_the_constrained_reference(sim):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("batery", "'batery' is neither a file nor one of .*battery,"),
+        ("batery", "'batery' is neither a file nor a shipped scenario. Did you mean 'battery'"),
+        ("xyzzy", "They are .*battery,"),
+        ("battery --controller structured-tvb0", "Did you mean 'structured-tvbo'"),
         ("battery --controller best", "--controller: must be one of .* The rules are all-local"),
         ("battery --controller random:speed=2", "controller.speed: is not a known field"),
         ("battery --controller random:speed", "--controller: expected KEY=VALUE"),
@@ -198,13 +201,13 @@ def test_the_demo_cleans_up_when_stopped(tmp_path, stop, moment, code):
     assert not list((tmp_path / "tmp").glob("mecbo-*"))
 
 
-def test_the_demo_without_its_extra_gives_the_install_command(sim, monkeypatch):
-    monkeypatch.setitem(sys.modules, "botorch", None)
-    assert sim("demo")[0].endswith('pip install ".[gp]"')
+def test_the_version(sim):
+    assert sim("--version") == (0, f"mecbo-sim {version('mecbo')}\n")
 
 
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "mecbo_sim", "run", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--controller" in done.stdout
+    assert "bool" not in done.stdout
     assert not re.findall(r"\| +(torch|cvxpy|plotly|sqlalchemy|fastapi)$", done.stderr, re.MULTILINE)

@@ -10,9 +10,9 @@ from pytest import approx
 
 from mecbo import InvalidInput, Learner
 from mecbo_api import Client
-from mecbo_api._service import Service
+from mecbo_api.server import Service
 from mecbo_sim import Peer, load_scenario, play
-from mecbo_sim._contenders import Controller
+from mecbo_sim._runs.contenders import Controller
 
 EVERY_FAULT = {
     "slots": 40,

@@ -14,11 +14,11 @@ from typer.testing import CliRunner
 
 from mecbo import InvalidInput
 from mecbo_sim import load_scenario, play
-from mecbo_sim._bench._mishaps import Redeployed, WildCost
-from mecbo_sim._bench._servers import empty_server
-from mecbo_sim._bench._traffic import Workload, drive
 from mecbo_sim._cli import app
-from mecbo_sim._contenders import Controller
+from mecbo_sim._runs.contenders import Controller
+from mecbo_sim._studies.bench.faults import Redeployed, WildCost
+from mecbo_sim._studies.bench.servers import empty_server
+from mecbo_sim._studies.bench.traffic import Workload, drive
 from support.public_data import PUBLIC, needs_public_data
 
 
@@ -81,7 +81,7 @@ def test_the_race_scores_as_a_plain_run_does_and_a_second_one_reuses_it(tmp_path
     assert "0 worked out, 8 reused" in Report(tmp_path, line).said
 
 
-def test_the_gp_peers_join_a_short_race_unless_the_field_is_named(tmp_path):
+def test_the_gp_peers_join_a_short_race_unless_the_contenders_are_named(tmp_path):
     report = Report(tmp_path, "bench race --scenario deadlines --slots 3 --seeds 1")
     assert "botorch" not in report.rows("race-other-cost-laws")[0]
     assert {"botorch", "optuna-gp-drift", "tvbo"} <= report.rows("race-first-3-slots-other-cost-laws")[0].keys()
@@ -93,7 +93,7 @@ def test_every_fault_is_measured_beside_a_target(tmp_path):
     assert all(math.isfinite(float(row["measured"])) and row["verdict"] in ("met", "missed") for row in claims)
 
 
-def test_mishaps_begin_in_their_slot():
+def test_a_wild_cost_and_a_redeployment_begin_in_their_slot():
     scenario = load_scenario("battery", {"slots": 40, "changes": [{"slot": 10, "join": ["d5"]}]})
     bco = Controller("bco", {"kind": "bco"})
     plain = play(scenario, bco).figures["cost"]

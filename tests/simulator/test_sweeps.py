@@ -4,15 +4,21 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from inspect import getfile
 
 import numpy as np
 import pytest
 
-from mecbo import InvalidInput
+from mecbo import InvalidInput, Learner
+from mecbo.hosting import controller_class
+from mecbo.offloading import Space
+from mecbo_api.server import Service
 from mecbo_sim import Peer, load_scenario, play
-from mecbo_sim._contenders import Controller
-from mecbo_sim._sweeps import Job, Sweep, _sweep
-from mecbo_sim._sweeps._trial import trial
+from mecbo_sim._report.page import write_page
+from mecbo_sim._runs.contenders import Controller
+from mecbo_sim._runs.jobs import Job, trial
+from mecbo_sim._runs.sweep import Sweep
+from mecbo_sim._worlds.offloading.physics import Physics
 from support.server import free_port
 
 SCENARIO = load_scenario("battery", {"slots": 12})
@@ -59,7 +65,7 @@ def test_a_real_cluster_gives_the_same_and_refuses_a_worker_with_other_data(tmp_
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(_sweep, "CONNECT_S", 0.2)
+    monkeypatch.setattr("mecbo_sim._runs.sweep.CONNECT_S", 0.2)
     with pytest.raises(InvalidInput, match="no Dask scheduler answers"):
         Sweep(tmp_path, scheduler=f"tcp://127.0.0.1:{free_port()}").play(ENTRIES, SEEDS)
 
@@ -108,14 +114,15 @@ def test_a_closure_is_refused_since_its_values_would_not_be_in_the_key():
 
 
 def test_the_code_that_a_run_can_reach_is_in_its_key_and_no_other():
-    names = {file.name for file in Job(trial, SCENARIO, Controller("", {"kind": "tvbo"}), 0).code.files}
-    assert names >= {"surrogate.py", "exp3.py", "_physics.py", "_radio.py", "_learner.py", "_space.py"}
-    assert not names & {"_bco.py", "_page.py", "_database.py"}
+    files = set(map(str, Job(trial, SCENARIO, Controller("", {"kind": "mab"}), 0).code.files))
+    assert files >= set(map(getfile, [controller_class("offloading", "mab"), Physics, Learner, Space]))
+    assert not files & set(map(getfile, [controller_class("offloading", "random"), write_page, Service]))
 
 
 PROGRAM = """
 import pathlib, sys
-from mecbo_sim._sweeps import Job, Sweep
+from mecbo_sim._runs.jobs import Job
+from mecbo_sim._runs.sweep import Sweep
 import model
 sweep = Sweep(pathlib.Path("runs"))
 print(sweep.run([Job(model.answer, sys.argv[1:])])[0]["value"], len(sweep.reused), sweep.not_kept)

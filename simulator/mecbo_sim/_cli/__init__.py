@@ -1,14 +1,15 @@
 """The command `mecbo-sim`. A command imports what is slow to load only when it runs, so that `--help` is quick."""
 
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from mecbo import InvalidInput, MissingExtra
 from mecbo_api import ApiError
-from mecbo_api._errors import CannotStart, Refusal
-from mecbo_sim._cli import _bench, _demo, _reproduce, _run, _scenarios
-from mecbo_sim._cli._stopping import interrupt_on_sigterm
+from mecbo_sim._cli import bench, demo, reproduce, run, scenarios
+from mecbo_sim._cli.console import interrupt_on_sigterm
 
 app = typer.Typer(
     help="Simulated networks for mecbo's controllers to learn on.",
@@ -16,17 +17,36 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
-app.command()(_demo.demo)
-app.command()(_run.run)
-app.command()(_bench.bench)
-app.command()(_reproduce.reproduce)
-app.command()(_scenarios.scenarios)
+app.command()(demo.demo)
+app.command()(run.run)
+app.command()(bench.bench)
+app.command()(reproduce.reproduce)
+app.command()(scenarios.scenarios)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mecbo-sim {version('mecbo')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
     try:
         with interrupt_on_sigterm():
             app(prog_name="mecbo-sim")
-    except (ApiError, CannotStart, InvalidInput, MissingExtra, OSError, Refusal) as error:
+    except Exception as error:
+        from mecbo_api.server import CannotStart, Refusal
+
+        if not isinstance(error, ApiError | CannotStart | InvalidInput | MissingExtra | OSError | Refusal):
+            raise
         hint = " Set MECBO_API_KEY." if isinstance(error, ApiError) and error.status == 401 else ""
         sys.exit(f"mecbo-sim: {error}{hint}")

@@ -1,0 +1,157 @@
+"""`mecbo-sim run`."""
+
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mecbo import InvalidInput
+from mecbo_api import Client
+from mecbo_sim._cli.console import RESULTS, check_writable, go_on, present, progress
+from mecbo_sim._report.terminal import say
+from mecbo_sim._runs.contenders import Contender, Controller, Rule
+from mecbo_sim._runs.loop import Race
+from mecbo_sim._runs.notation import load_with_flags, name_contenders, read_budget, read_change, read_controller_spec
+from mecbo_sim._runs.results import Results
+from mecbo_sim._runs.summary import slug
+from mecbo_sim._worlds.base import Scenario
+
+SERVER, DATA, FAULTS, TOLD, LIMITS = "Server", "Real data", "Faults", "What the controller is told", "Constraints"
+MAX_PACE_S = 86_400
+
+
+def _option(panel: str | None, metavar: str | None, text: str, *names: str, **limits: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **limits)
+
+
+def run(
+    scenario: Annotated[str, typer.Argument(help="A name from `mecbo-sim scenarios`, or a TOML file.")],
+    controller: Annotated[
+        list[str] | None, _option(None, "NAME", "A controller or a rule; repeat to race. Options: tvbo:rho=0.048")
+    ] = None,
+    slots: Annotated[int | None, _option(None, "N", "Slots in each run, in place of the scenario's.")] = None,
+    seeds: Annotated[int, _option(None, "N", "Runs, on seeds in a row. Default: 1.", min=1)] = 1,
+    seed: Annotated[int, _option(None, "N", "The first seed. Default: 0.", min=0)] = 0,
+    set_: Annotated[
+        list[str] | None, _option(None, "KEY=VALUE", "Set a key of the file: devices.count=8", "--set")
+    ] = None,
+    out: Annotated[Path, _option(None, "DIR", f"Where the CSV file and the chart go. Default: {RESULTS}.")] = RESULTS,
+    url: Annotated[
+        str | None, _option(SERVER, "URL", "Drive this server, with the key in MECBO_API_KEY.", "--url")
+    ] = None,
+    keep: Annotated[bool, _option(SERVER, None, "Leave the deployments on the server.", "--keep")] = False,
+    deployment: Annotated[str | None, _option(SERVER, "ID", "Name the deployment, and keep it.")] = None,
+    pace: Annotated[float, _option(SERVER, "SECONDS", "The least time that a slot takes.")] = 0,
+    forever: Annotated[bool, _option(SERVER, None, "After the results, play on until stopped.", "--forever")] = False,
+    sites: Annotated[Path | None, _option(DATA, "FILE", "Stations' latitudes and longitudes.")] = None,
+    users: Annotated[Path | None, _option(DATA, "FILE", "Devices' latitudes and longitudes.")] = None,
+    traces: Annotated[Path | None, _option(DATA, "DIR", "Logs with an RSRP column.")] = None,
+    arrivals: Annotated[Path | None, _option(DATA, "PATH", "Recorded demand, for load balancing.")] = None,
+    prices: Annotated[Path | None, _option(DATA, "PATH", "Recorded prices, for load balancing.")] = None,
+    lost: Annotated[float | None, _option(FAULTS, "SHARE", "Feedback that never arrives.")] = None,
+    late: Annotated[int | None, _option(FAULTS, "SLOTS", "How late feedback arrives.")] = None,
+    shuffled: Annotated[bool, _option(FAULTS, None, "Vary that from 0 to twice as late.", "--shuffled")] = False,
+    failed: Annotated[float | None, _option(FAULTS, "SHARE", "Slots that give no measurement.")] = None,
+    disobey: Annotated[float | None, _option(FAULTS, "SHARE", "Tasks run at random, and reported as applied.")] = None,
+    idle: Annotated[float | None, _option(FAULTS, "SHARE", "Slots in which a device has no task.")] = None,
+    unavailable: Annotated[float | None, _option(FAULTS, "SHARE", "Slots in which a station is closed.")] = None,
+    join: Annotated[list[str] | None, _option(FAULTS, "NAME@SLOT", "A device or station joins: d5@200")] = None,
+    leave: Annotated[list[str] | None, _option(FAULTS, "NAME@SLOT", "A device or station leaves: s1@300")] = None,
+    report: Annotated[str | None, _option(TOLD, "LIST", "Any of sizes,signal,cost,delay,energy; or none.")] = None,
+    timeout: Annotated[float | None, _option(TOLD, "SECONDS", "Cut reported delays off here.")] = None,
+    noise: Annotated[float | None, _option(TOLD, "SHARE", "Relative error of each measurement.")] = None,
+    warm_start: Annotated[int | None, _option(TOLD, "SLOTS", "First send a log of random decisions.")] = None,
+    delay_budget: Annotated[str | None, _option(LIMITS, "MEAN", "Seconds, or -15% for under the optimum's.")] = None,
+    energy_budget: Annotated[str | None, _option(LIMITS, "MEAN", "Joules, or -15% for under the optimum's.")] = None,
+    guardrail: Annotated[float | None, _option(LIMITS, "SHARE", "The most regression from the fixed rule.")] = None,
+) -> None:
+    """Play a scenario, and compare controllers with its fixed rule and its optimum on the same channels."""
+
+    changes = [read_change(text, verb) for verb, given in (("join", join), ("leave", leave)) for text in given or ()]
+    asked = (delay_budget, "delay_s", "--delay-budget"), (energy_budget, "energy_j", "--energy-budget")
+    budgets = [read_budget(text, metric, flag) for text, metric, flag in asked if text is not None]
+    told = None if report is None else [word for word in report.replace(",", " ").split() if word != "none"]
+    switches = [
+        ("--slots", "slots", slots),
+        ("--sites", "data.sites", sites),
+        ("--users", "data.users", users),
+        ("--traces", "data.traces", traces),
+        ("--arrivals", "data.arrivals", arrivals),
+        ("--prices", "data.prices", prices),
+        ("--lost", "delivery.lost", lost),
+        ("--late", "delivery.late", late),
+        ("--shuffled", "delivery.shuffled", shuffled or None),
+        ("--failed", "delivery.failed", failed),
+        ("--disobey", "devices.disobey", disobey),
+        ("--idle", "devices.idle", idle),
+        ("--unavailable", "stations.unavailable", unavailable),
+        ("--join or --leave", "changes", changes or None),
+        ("--report", "measurement.report", told),
+        ("--timeout", "measurement.timeout_s", timeout),
+        ("--noise", "measurement.noise", noise),
+        ("--warm-start", "warm_start.slots", warm_start),
+        ("--delay-budget or --energy-budget", "budgets", budgets or None),
+        ("--guardrail", "guardrail.max_regression", guardrail),
+    ]
+    loaded = load_with_flags(scenario, set_ or [], switches)
+    if not 0 <= pace <= MAX_PACE_S:
+        raise InvalidInput("--pace", f"must be from 0 to {MAX_PACE_S} seconds, not {pace:g}")
+    if url is None and (keep or forever or deployment):
+        flag = "--keep" if keep else "--forever" if forever else "--deployment"
+        raise InvalidInput(flag, "needs --url, since without a server nothing can be kept or watched")
+    # Building a world also finds a bad data file before anything is created.
+    specs = name_contenders(loaded, controller, loaded.world(seed).problem["kind"], check=url is None)
+    check_writable(out)
+
+    with ExitStack() as stack:
+        service = stack.enter_context(_open_service(url))
+        for line in filter(None, [f"{loaded.name}: {loaded.description}".removesuffix(": "), *loaded.notes()]):
+            say(line)
+        runs, races = [], stack.enter_context(ExitStack())
+        with progress("Slots", seeds * loaded.slots) as advance:
+            for each in range(seed, seed + seeds):
+                races.close()
+                prefix = deployment or f"{slug(loaded.name)}-{uuid.uuid4().hex[:6]}"
+                prefix += f"-seed{each}" if seeds > 1 else ""
+                contenders = _contenders(loaded, specs, service, prefix, keep or deployment is not None)
+                if url is not None and (ids := [one.deployment for one in contenders if isinstance(one, Controller)]):
+                    say(f"Deployment: {', '.join(map(str, ids))}")
+                race = races.enter_context(Race(loaded, contenders, each, pace))
+                for _ in range(loaded.slots):
+                    race.step()
+                    advance()
+                runs += race.runs()
+        present(Results(loaded, runs), out)
+        if forever:
+            go_on(race)
+
+
+def _open_service(url: str | None) -> Any:
+    if url is None:
+        from mecbo_api.server import Service
+
+        return Service.in_memory()
+    try:
+        return Client(url)
+    except ValueError as error:
+        cause = str(error)
+        raise InvalidInput(
+            "--url" if cause.startswith("url ") else "MECBO_API_KEY", cause.removeprefix("url ")
+        ) from None
+
+
+def _contenders(scenario: Scenario, specs: list[str], service: Any, prefix: str, keep: bool) -> list[Contender]:
+    """A lone controller's deployment is named `prefix`. Several each add their own name to it."""
+    learners = [spec for spec in specs if spec not in scenario.rules]
+    ids = [f"{prefix}-{slug(spec)}" if len(learners) > 1 else prefix for spec in learners]
+    if len(set(ids)) < len(ids):
+        ids = [f"{each}-{number}" for number, each in enumerate(ids, 1)]
+    deployments = dict(zip(learners, ids, strict=True))
+    return [
+        Controller(spec, read_controller_spec(spec), service, deployments[spec], keep)
+        if spec in learners
+        else Rule(spec)
+        for spec in specs
+    ]

@@ -1,0 +1,1 @@
+"""Plays worlds: contenders, the slot loop, results and sweeps."""

@@ -1,0 +1,1 @@
+"""Experiments of many runs, which end in tables, charts and verdicts."""

@@ -1,0 +1,9 @@
+"""The benchmarks. Each module has `run(study)`, and is imported only when it is asked for."""
+
+SECTIONS = {
+    "race": ("mecbo_sim._studies.bench.race", "The default controller against general tuners and operators' rules"),
+    "faults": ("mecbo_sim._studies.bench.faults", "The default controller under faults and constraints"),
+    "speed": ("mecbo_sim._studies.bench.speed", "Time and memory of the offloading controllers"),
+    "saddle": ("mecbo_sim._studies.bench.saddle", "The saddle-point learners"),
+    "load": ("mecbo_sim._studies.bench.load", "The server under load"),
+}

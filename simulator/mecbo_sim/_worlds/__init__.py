@@ -1,0 +1,1 @@
+"""Simulated networks, their scenario files and their data. `catalog.KINDS` lists the kinds."""
