@@ -1,0 +1,115 @@
+"""The steps of a Kalman filter over drifting parameters, and the likelihoods that are fed through it.
+
+Symbols: p parameters with mean m (p,) and covariance P (p, p); one observation y = h·θ + noise, with Jacobian h (p,),
+residual r = y − h·m and noise variance R. `predict` and `condition` work in place.
+
+Sources: Särkkä, "Bayesian Filtering and Smoothing" (2013), chapters 4 and 5.
+"""
+
+import math
+
+import numpy as np
+
+from mecbo._bayes.compiled import kernel
+from mecbo.typing import Floats
+
+
+@kernel
+def predict(mean: Floats, covariance: Floats, prior_mean: Floats, prior_variance: Floats, kept: Floats) -> None:
+    """Let time pass for independent Ornstein–Uhlenbeck processes, whose stationary law is the prior N(μ, σ²).
+
+    With a = `kept` = exp(−Δt/τ):  m ← μ + a(m − μ),  P ← a P a + (1 − a²)σ².
+    """
+    for i in range(len(mean)):
+        mean[i] = prior_mean[i] + kept[i] * (mean[i] - prior_mean[i])
+        for j in range(len(mean)):
+            covariance[i, j] *= kept[i] * kept[j]
+        covariance[i, i] += (1 - kept[i] ** 2) * prior_variance[i]
+
+
+@kernel
+def condition(mean: Floats, covariance: Floats, jacobian: Floats, residual: float, noise: float) -> Floats:
+    """Learn from one observation, and return the gain K.
+
+    S = hᵀPh + R,  K = Ph/S,  m ← m + Kr,  P ← P − KSKᵀ.
+    """
+    gain = np.empty(len(mean))
+    for i in range(len(mean)):
+        gain[i] = dot(covariance[i], jacobian)
+    total = max(dot(gain, jacobian), 0.0) + noise
+    for i in range(len(mean)):
+        gain[i] /= total
+        mean[i] += gain[i] * residual
+    for i in range(len(mean)):
+        for j in range(len(mean)):
+            covariance[i, j] -= gain[i] * gain[j] * total
+    return gain
+
+
+@kernel
+def deviate(covariance: Floats, normals: Floats) -> Floats:
+    """Lε, a draw from N(0, P), where P = LLᵀ (Cholesky). A direction that rounding has left no variance gets none."""
+    size = len(covariance)
+    root, draw = np.zeros((size, size)), np.empty(size)
+    for i in range(size):
+        total = 0.0
+        for j in range(i + 1):
+            rest = covariance[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            if i == j:
+                root[i, i] = math.sqrt(rest) if rest > 1e-10 * abs(covariance[i, i]) else 0.0
+            elif root[j, j] > 0:
+                root[i, j] = rest / root[j, j]
+            total += root[i, j] * normals[j]
+        draw[i] = total
+    return draw
+
+
+@kernel
+def student_t_noise(residual: float, variance: float, noise: float, freedom: float) -> float:
+    """The Gaussian noise variance that stands in for Student-t noise of scale² R with ν degrees of freedom.
+
+    `variance` is hᵀPh. Variational Bayes repeats R' = (νR + E[(y − h·θ)²]) / (ν + 1) under the posterior that R' gives
+    (Piché, Särkkä and Hartikainen, 2012).
+    """
+    effective = noise
+    for _ in range(4):
+        left = effective / (variance + effective)
+        effective = (freedom * noise + (left * residual) ** 2 + left * variance) / (freedom + 1)
+    return effective
+
+
+@kernel
+def student_t_log_density(residual: float, variance: float, freedom: float) -> float:
+    """log p(r) for a Student-t of scale² `variance`, but for a constant that depends on ν alone."""
+    return -0.5 * (math.log(variance) + (freedom + 1) * math.log1p(residual**2 / (freedom * variance)))
+
+
+@kernel
+def truncation(margin: float, variance: float, noise: float) -> tuple[float, float]:
+    """The residual and noise variance with which `condition` learns only that y exceeds a threshold.
+
+    `margin` is h·m less the threshold. With S = hᵀPh + R, z = margin/√S, v = φ(z)/Φ(z) and w = v(v + z), the moments of
+    the truncated normal are matched by r = v√S/w and R' = S/w − hᵀPh (Rasmussen and Williams, 2006, section 3.6).
+    It serves probit regression and censored observations alike.
+    """
+    total = variance + noise
+    z = min(max(margin / math.sqrt(total), -8.0), 6.0)
+    v = math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi) / normal_cdf(z)
+    w = v * (v + z)
+    return v * math.sqrt(total) / w, total / w - variance
+
+
+@kernel
+def normal_cdf(z: float) -> float:
+    return 0.5 * math.erfc(-z / math.sqrt(2))
+
+
+@kernel
+def dot(first: Floats, second: Floats) -> float:
+    """Over the length of `first`. For a few dozen numbers a call to BLAS would take longer."""
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
