@@ -15,6 +15,7 @@ from mecbo._core.state import load_state, save_state
 from mecbo._core.validation import parse
 from mecbo.offloading._kind import OFFLOADING
 from mecbo.saddle._kinds import SADDLE_KINDS
+from mecbo.tasks._kind import TASKS
 from mecbo.typing import Json
 
 __all__ = [
@@ -34,7 +35,7 @@ __all__ = [
 ]
 
 ENTRY_POINT_GROUP = "mecbo.controllers"
-KINDS = {kind.name: kind for kind in (OFFLOADING, *SADDLE_KINDS)}
+KINDS = {kind.name: kind for kind in (OFFLOADING, TASKS, *SADDLE_KINDS)}
 
 
 def read_problem(raw: object, field: str = "problem") -> Problem:

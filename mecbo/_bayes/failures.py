@@ -56,7 +56,7 @@ class Outages:
         self.table[target, _TRIED] = now
 
     def observe(self, target: int, when: float, if_up: float, if_down: float) -> float:
-        """Bayes' rule, given the likelihoods of what came of the decision at `when`. Returns the chance of an outage."""
+        """Bayes' rule, given the likelihoods of what came of the decision at `when`. Returns P(down)."""
         return _observe(self.table[target], float(when), if_up, if_down)
 
     def carry_over(self, old_rows: Ints) -> None:

@@ -1,7 +1,10 @@
 """Field types that all problem kinds share, and the step from pydantic's errors to ours."""
 
+import math
 import re
 from collections.abc import Collection, Iterable
+from decimal import Decimal
+from fractions import Fraction
 from functools import cache
 from typing import Annotated, Any
 
@@ -52,12 +55,23 @@ def parse(shape: Any, value: object, field: str = "") -> Any:
 
 
 def plain(value: Any) -> Any:
-    """`value` as JSON would carry it, so that Python callers may pass tuples and NumPy values."""
+    """`value` as JSON would carry it, so that Python callers may pass tuples, NumPy values and any real number."""
     if isinstance(value, dict):
         return {key: item if type(item) in _SCALARS else plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [item if type(item) in _SCALARS else plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, Decimal | Fraction | np.longdouble):
+        return _as_float(value)
+    if isinstance(value, np.ndarray):
+        return (value.astype(float) if value.dtype == np.longdouble else value).tolist()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except (OverflowError, ValueError):  # too large, or a signalling NaN: left for the field's own check to refuse
+        return math.nan
 
 
 def require_unique(names: Iterable[object], field: str) -> None:
