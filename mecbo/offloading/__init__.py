@@ -17,7 +17,7 @@ from mecbo.offloading._schema import (
     Guardrail,
     Range,
 )
-from mecbo.offloading._space import ContextArrays, DecisionArrays, Knob, Lineage, Space
+from mecbo.offloading._space import ContextArrays, DecisionArrays, Knob, Lineage, Links, Space
 
 __all__ = [
     "LOCAL",
@@ -32,6 +32,7 @@ __all__ = [
     "Guardrail",
     "Knob",
     "Lineage",
+    "Links",
     "OffloadingController",
     "OffloadingProblem",
     "Range",

@@ -3,14 +3,15 @@
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
-from typing_extensions import Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
+from typing_extensions import NotRequired, Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
 from mecbo._core.errors import InvalidInput
 from mecbo._core.validation import Name, NonNegative, Number, Positive, Schema, require_unique, strict
 
 LOCAL = "local"
+KNOBS = ("power_w", "cpu_hz")
 MAX_DEVICES = 5_000
-MAX_STATIONS = 256
+MAX_STATIONS = 1_024
 MAX_LINKS = 100_000
 MAX_LEVELS = 256
 MAX_BUDGETS = 64
@@ -34,11 +35,14 @@ class OffloadingContext(TypedDict, total=False):
 
 @strict
 class Action(TypedDict):
-    """Where one device's task runs. Power matters when it is offloaded, frequency when it is local."""
+    """Where one device's task runs. Power matters when it is offloaded, frequency when it is local.
+
+    It has a field for each knob that the device has.
+    """
 
     target: str
-    power_w: Positive
-    cpu_hz: Positive
+    power_w: NotRequired[Positive]
+    cpu_hz: NotRequired[Positive]
 
 
 @strict
@@ -52,9 +56,12 @@ class AppliedAction(TypedDict, total=False):
 
 @strict
 class DeviceFeedback(TypedDict, total=False):
+    """A device's own figures. With `failed`, its task was lost, and the slot's `cost` is the total of the others."""
+
     cost: Number
     delay_s: NonNegative
     energy_j: NonNegative
+    failed: bool
 
 
 @strict
@@ -103,11 +110,11 @@ class Range(Schema):
 
 
 class Device(Schema):
-    """A device's knobs, and the `targets` where it may run: by default `"local"` and every station."""
+    """A device's knobs, if it has any, and the `targets` where it may run: by default `"local"` and every station."""
 
     id: Name
-    power_w: Range
-    cpu_hz: Range
+    power_w: Range | None = None
+    cpu_hz: Range | None = None
     targets: Annotated[list[Name], Field(min_length=1, max_length=MAX_STATIONS + 1)] | None = None
 
 

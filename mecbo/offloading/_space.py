@@ -2,6 +2,7 @@
 
 M   devices; row m is the problem's m-th device
 T   targets; column 0 is the device's own CPU, and column n is the n-th station
+L   links, the permitted pairs of a device and a target
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._schema import LOCAL, Device, Range
+from mecbo.offloading._schema import KNOBS, LOCAL, Device, Range
 from mecbo.typing import Floats, Ints, Json, Mask
 
 
@@ -37,13 +38,25 @@ class DecisionArrays(NamedTuple):
     whole: bool  # whether every device and station in the decision still exists
 
 
-class Knob:
-    """One knob's ranges over all devices: `low` and `high`, of shape (M,), and the `levels` of rows that have any."""
+class Links(NamedTuple):
+    """The permitted pairs, sorted by device and then by target. Device m has `start[m]` to `start[m + 1]`."""
 
-    def __init__(self, ranges: Sequence[Range]) -> None:
-        self.low = np.array([each.low for each in ranges])
-        self.high = np.array([each.high for each in ranges])
-        self.levels = {m: np.sort(each.levels) for m, each in enumerate(ranges) if each.levels}
+    device: Ints  # (L,)
+    target: Ints  # (L,)
+    start: Ints  # (M + 1,)
+
+
+class Knob:
+    """One knob's ranges over all devices: `low` and `high`, of shape (M,), and the `levels` of rows that have any.
+
+    `exists` is false for a device without this knob, which then reads as pinned at 1.
+    """
+
+    def __init__(self, ranges: Sequence[Range | None]) -> None:
+        self.exists = np.array([each is not None for each in ranges])
+        self.low = np.array([each.low if each else 1.0 for each in ranges])
+        self.high = np.array([each.high if each else 1.0 for each in ranges])
+        self.levels = {m: np.sort(each.levels) for m, each in enumerate(ranges) if each and each.levels}
 
     def snap(self, values: Floats) -> Floats:
         """Each device's nearest permitted value."""
@@ -59,7 +72,7 @@ class Space:
     Attributes:
         devices, targets: The names of the rows and of the columns. `device_index` and `target_index` invert them.
         power, cpu: The `Knob` of `power_w` and of `cpu_hz`.
-        permitted: (M, T), where each device may ever run.
+        permitted: (M, T), where each device may ever run. `links` lists the same pairs, for a large, sparse network.
 
     >>> space = Space([Device(id="cam", power_w=Range(max=0.1), cpu_hz=Range(levels=[1e8, 1e9]))], ["north"])
     >>> space.context_arrays({"unavailable": ["north"]}).allowed
@@ -76,21 +89,37 @@ class Space:
         self.target_index = {name: n for n, name in enumerate(self.targets)}
         self.power = Knob([device.power_w for device in devices])
         self.cpu = Knob([device.cpu_hz for device in devices])
-        self.permitted = np.ones((len(devices), len(self.targets)), bool)
-        for m, device in enumerate(devices):
-            if device.targets:
-                self.permitted[m] = [name in device.targets for name in self.targets]
+        index, everywhere = self.target_index, range(len(self.targets))
+        options = [sorted(index[name] for name in each.targets) if each.targets else everywhere for each in devices]
+        counts = [len(each) for each in options]
+        self.links = Links(np.repeat(np.arange(len(devices)), counts), np.concatenate(options), np.cumsum([0, *counts]))
+        self._missing = [(device.id, knob) for device in devices for knob in KNOBS if getattr(device, knob) is None]
+
+    @cached_property
+    def permitted(self) -> Mask:
+        permitted = np.zeros((len(self.devices), len(self.targets)), bool)
+        permitted[self.links.device, self.links.target] = True
+        return permitted
+
+    def active(self, context: Json) -> Mask:
+        """(M,), false for an idle device."""
+        given = context.get("devices", {})
+        return np.array([not (name in given and given[name].get("idle")) for name in self.devices])
+
+    def available(self, context: Json) -> Mask:
+        """(T,), false for a station that is ruled out for the slot."""
+        available = np.ones(len(self.targets), bool)
+        available[[self.target_index[name] for name in context.get("unavailable", ()) if name in self.stations]] = False
+        return available
 
     def context_arrays(self, context: Json) -> ContextArrays:
         """Names that the problem no longer has are passed over, so that a late observation can be read."""
         given = context.get("devices", {})
         rows = [given.get(name, {}) for name in self.devices]
-        allowed = self.permitted
-        if closed := context.get("unavailable"):
-            allowed = allowed & np.array([name not in closed for name in self.targets])
+        allowed = self.permitted & self.available(context) if context.get("unavailable") else self.permitted
         signals = [row.get("signal_dbm", {}) for row in rows]
         return ContextArrays(
-            np.array([not row.get("idle") for row in rows]),
+            self.active(context),
             allowed,
             np.array([row.get("bits", nan) for row in rows]),
             np.array([row.get("cycles", nan) for row in rows]),
@@ -98,25 +127,33 @@ class Space:
         )
 
     def decision_arrays(self, decision: Json) -> DecisionArrays:
+        """A knob that the device lacks, or lacked when it acted, reads as at its peak."""
         actions = [decision.get(name, {}) for name in self.devices]
         target = [self.target_index.get(action.get("target"), -1) for action in actions]
-        return DecisionArrays(
-            np.array(target),
-            np.array([action.get("power_w", nan) for action in actions]),
-            np.array([action.get("cpu_hz", nan) for action in actions]),
-            len(target) - target.count(-1) == len(decision),
-        )
+
+        def values(name: str, knob: Knob) -> Floats:
+            rows = zip(actions, knob.exists.tolist(), knob.high.tolist(), strict=True)
+            return np.array(
+                [(each.get(name, peak) if exists else peak) if each else nan for each, exists, peak in rows]
+            )
+
+        whole = len(target) - target.count(-1) == len(decision)
+        return DecisionArrays(np.array(target), values("power_w", self.power), values("cpu_hz", self.cpu), whole)
 
     def decision(self, active: Mask, target: Ints, power_w: Floats, cpu_hz: Floats) -> Json:
         """The decision as JSON, with every knob on a permitted value and idle devices left out."""
         power, cpu = self.power.snap(power_w).tolist(), self.cpu.snap(cpu_hz).tolist()
-        return {
+        decision = {
             name: {"target": self.targets[n], "power_w": p, "cpu_hz": f}
             for name, takes_part, n, p, f in zip(
                 self.devices, active.tolist(), target.tolist(), power, cpu, strict=True
             )
             if takes_part
         }
+        for name, knob in self._missing:
+            if name in decision:
+                del decision[name][knob]
+        return decision
 
     # Until the simulator and the tests' doubles use the names above.
     view = context_arrays
