@@ -1,6 +1,7 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and the pages, files and names that it mentions exist."""
 
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -10,13 +11,14 @@ from urllib.parse import unquote
 import pytest
 
 from mecbo_api import Client
-from mecbo_api._process import local_server
+from mecbo_api.server import local_server
 from support.server import unavailable
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 ADDRESS = "http://127.0.0.1:8000"
+NOT_PYTHON = {"mecbo.client", "mecbo.controllers", "mecbo.db"}  # a logger, an entry point group and a file
 FENCED = re.compile(r"(?ms)^```(\w*)[^\n]*\n(.*?)^```")
 
 
@@ -91,3 +93,25 @@ def test_relative_links_resolve(page):
         assert target.exists(), link
         assert target.resolve().is_relative_to(ROOT.resolve()), link
         assert not anchor or anchor in anchors(target), link
+
+
+def test_the_readme_lists_every_page():
+    listed = {(ROOT / link.partition("#")[0]).resolve() for link in links(README)}
+    assert [page.name for page in PAGES[1:] if page.resolve() not in listed] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_paths_in_the_repository_exist(page):
+    paths = re.findall(r"(?<![\w/.-])(?:mecbo|api|simulator|tests|docs|docker|\.ci)/[\w./-]*[\w/]", page.read_text())
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_python_names_exist(page):
+    for name in set(re.findall(r"`(mecbo(?:_api|_sim)?(?:\.\w+)+)[`(]", prose(page))) - NOT_PYTHON:
+        pkgutil.resolve_name(name)
+    # A link such as [`Service.observe`](../api/….py) says where a name is defined.
+    for name, file in re.findall(r"\[`([\w.]+)`\]\(([^)]+\.py)\)", prose(page)):
+        source = (page.parent / file).read_text()
+        for part in name.split("."):
+            assert re.search(rf"\b(def|class) {part}\b", source), f"{file} does not define {name}"

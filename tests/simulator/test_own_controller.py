@@ -14,7 +14,7 @@ from mecbo_api import ApiError, Client
 from mecbo_sim import load_scenario, play
 from mecbo_sim._runs.contenders import Controller
 
-PAGE = (Path(__file__).parents[2] / "docs" / "experiments.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "own-controller.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture
