@@ -16,7 +16,7 @@ import pytest
 
 from mecbo_api import Client
 from mecbo_sim import load_scenario, play
-from mecbo_sim._cli import main
+from mecbo_sim._cli import app, main
 from mecbo_sim._runs.loop import Race
 from support.server import free_port, wait_until
 
@@ -205,9 +205,15 @@ def test_the_version(sim):
     assert sim("--version") == (0, f"mecbo-sim {version('mecbo')}\n")
 
 
+@pytest.mark.parametrize("command", ["", *(each.callback.__name__ for each in app.registered_commands)])
+def test_help_shows_none_of_pythons_types(sim, command):
+    code, printed = sim(f"{command} --help")
+    assert (code, "Options:" in printed) == (0, True)
+    assert not re.findall(r"<(?:bool|str|int|float|list|path)\b", printed, re.IGNORECASE)
+
+
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "mecbo_sim", "run", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--controller" in done.stdout
-    assert "bool" not in done.stdout
     assert not re.findall(r"\| +(torch|cvxpy|plotly|sqlalchemy|fastapi)$", done.stderr, re.MULTILINE)

@@ -15,12 +15,14 @@ app = typer.Typer(
     help="Simulated networks for mecbo's controllers to learn on.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,  # the boxed help shows Python's types, such as <bool>
+    context_settings={"max_content_width": 120},
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
 app.command()(demo.demo)
 app.command()(run.run)
-app.command()(bench.bench)
-app.command()(reproduce.reproduce)
+app.command(epilog=f"SECTION is any of {', '.join(bench.SECTIONS)}. Default: all.")(bench.bench)
+app.command(epilog=f"PAPER is any of {', '.join(reproduce.PAPERS)}. Default: all.")(reproduce.reproduce)
 app.command()(scenarios.scenarios)
 
 

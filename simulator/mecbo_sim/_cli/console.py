@@ -16,8 +16,6 @@ from mecbo_sim._report.terminal import say, show
 from mecbo_sim._runs.loop import Race
 from mecbo_sim._runs.results import Results
 
-RESULTS = Path("mecbo-results")
-
 
 def check_writable(folder: Path) -> None:
     """Find out before a long run, not after it."""

@@ -1,15 +1,14 @@
 """`mecbo-sim demo`."""
 
 import time
-from pathlib import Path
 from typing import Annotated
-
-import typer
 
 from mecbo import MissingExtra
 from mecbo.hosting import read_controller, require_extra
 from mecbo_api import Client
-from mecbo_sim._cli.console import RESULTS, check_writable, go_on, present, progress
+from mecbo_sim._cli import options
+from mecbo_sim._cli.console import check_writable, go_on, present, progress
+from mecbo_sim._cli.options import option
 from mecbo_sim._report.terminal import say, show
 from mecbo_sim._runs.contenders import Controller
 from mecbo_sim._runs.loop import Race
@@ -24,12 +23,10 @@ PACE_AFTERWARDS_S = 0.5
 
 
 def demo(
-    keep: Annotated[
-        bool, typer.Option("--keep", help="Afterwards, leave the server up and the devices playing.")
-    ] = False,
-    slots: Annotated[int, typer.Option(min=1, help=f"The race also ends after {RACE_S} s.")] = 300,
-    seed: Annotated[int, typer.Option(min=0, help="Another seed gives another network.")] = 0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the CSV file and the chart go.")] = RESULTS,
+    keep: Annotated[bool, option(None, "Afterwards, leave the server up and the devices playing.", "--keep")] = False,
+    slots: Annotated[int, option("N", f"Default: 300. The race also ends after {RACE_S} s.", min=1)] = 300,
+    seed: Annotated[int, option("N", "Another seed gives another network. Default: 0.", min=0)] = 0,
+    out: options.Out = options.RESULTS,
 ) -> None:
     """Start a server, and race the default controller, the paper's method and simple rules on the same channels."""
 

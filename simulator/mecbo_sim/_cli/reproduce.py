@@ -2,45 +2,35 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
-
-from mecbo_sim._cli import studies as shared
-from mecbo_sim._cli.console import RESULTS
+from mecbo_sim._cli import options
+from mecbo_sim._cli.options import argument, option
+from mecbo_sim._cli.studies import choose, conduct, new_study
 from mecbo_sim._studies.reproduce import PAPERS
 from mecbo_sim._studies.study import VERDICTS
 
-BO = "time-varying-bo"
-
 
 def reproduce(
-    paper: Annotated[list[str] | None, Argument(help=f"Any of {', '.join(PAPERS)}. Default: all.")] = None,
-    quick: shared.Quick = False,
-    figure: Annotated[
-        list[int] | None, Option(min=2, max=8, metavar="N", help="Only this figure; may repeat.", rich_help_panel=BO)
-    ] = None,
-    controller: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help="Show this in place of the default controller; may repeat.", rich_help_panel=BO),
-    ] = None,
-    seeds: shared.Seeds = None,
-    seed: shared.FirstSeed = 0,
-    slots: shared.Slots = None,
-    out: shared.Out = RESULTS,
-    jobs: shared.Jobs = 0,
-    scheduler: shared.Scheduler = None,
-    fresh: shared.Fresh = False,
-    sites: shared.Sites = None,
-    users: shared.Users = None,
-    arrivals: shared.Arrivals = None,
-    prices: shared.Prices = None,
+    paper: Annotated[list[str] | None, argument("PAPER")] = None,
+    quick: options.Quick = False,
+    figure: Annotated[list[int] | None, option("N", "Only this figure of time-varying-bo.", min=2, max=8)] = None,
+    controller: Annotated[list[str] | None, option("NAME", "Show this there, in place of the default.")] = None,
+    seeds: options.Seeds = None,
+    seed: options.FirstSeed = 0,
+    slots: options.Slots = None,
+    out: options.Out = options.RESULTS,
+    jobs: options.Jobs = 0,
+    scheduler: options.Scheduler = None,
+    fresh: options.Fresh = False,
+    sites: options.Sites = None,
+    users: options.Users = None,
+    arrivals: options.Arrivals = None,
+    prices: options.Prices = None,
 ) -> None:
     """Repeat the papers' experiments, and set each claim beside what is measured."""
 
-    papers = shared.choose(PAPERS, paper, "paper")
-    data = {"sites": sites, "users": users, "arrivals": arrivals, "prices": prices}
+    papers = choose(PAPERS, paper, "paper")
+    data = options.given(sites=sites, users=users, arrivals=arrivals, prices=prices)
     choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots}
-    study = shared.new_study(
-        out, jobs, scheduler, fresh, data, **choices, figures=figure or (), controllers=controller or ()
-    )
+    study = new_study(out, jobs, scheduler, fresh, data, **choices, figures=figure or (), controllers=controller or ())
     caption = f"Comparisons are on paired seeds, with 95 % intervals. {VERDICTS}"
-    shared.conduct(study, "reproduce", papers, ["Paper", "Claim", "Reported"], caption, out)
+    conduct(study, "reproduce", papers, ["Paper", "Claim", "Reported"], caption, out)

@@ -2,14 +2,13 @@
 
 import uuid
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated, Any
-
-import typer
 
 from mecbo import InvalidInput
 from mecbo_api import Client
-from mecbo_sim._cli.console import RESULTS, check_writable, go_on, present, progress
+from mecbo_sim._cli import options
+from mecbo_sim._cli.console import check_writable, go_on, present, progress
+from mecbo_sim._cli.options import argument, option
 from mecbo_sim._report.terminal import say
 from mecbo_sim._runs.contenders import Contender, Controller, Rule
 from mecbo_sim._runs.loop import Race
@@ -18,68 +17,59 @@ from mecbo_sim._runs.results import Results
 from mecbo_sim._runs.summary import slug
 from mecbo_sim._worlds.base import Scenario
 
-SERVER, DATA, FAULTS, TOLD, LIMITS = "Server", "Real data", "Faults", "What the controller is told", "Constraints"
 MAX_PACE_S = 86_400
 
 
-def _option(panel: str | None, metavar: str | None, text: str, *names: str, **limits: Any) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **limits)
-
-
 def run(
-    scenario: Annotated[str, typer.Argument(help="A name from `mecbo-sim scenarios`, or a TOML file.")],
+    scenario: Annotated[str, argument("SCENARIO")],
     controller: Annotated[
-        list[str] | None, _option(None, "NAME", "A controller or a rule; repeat to race. Options: tvbo:rho=0.048")
+        list[str] | None, option("NAME", "A controller or rule, such as tvbo:rho=0.05; may repeat.")
     ] = None,
-    slots: Annotated[int | None, _option(None, "N", "Slots in each run, in place of the scenario's.")] = None,
-    seeds: Annotated[int, _option(None, "N", "Runs, on seeds in a row. Default: 1.", min=1)] = 1,
-    seed: Annotated[int, _option(None, "N", "The first seed. Default: 0.", min=0)] = 0,
-    set_: Annotated[
-        list[str] | None, _option(None, "KEY=VALUE", "Set a key of the file: devices.count=8", "--set")
-    ] = None,
-    out: Annotated[Path, _option(None, "DIR", f"Where the CSV file and the chart go. Default: {RESULTS}.")] = RESULTS,
-    url: Annotated[
-        str | None, _option(SERVER, "URL", "Drive this server, with the key in MECBO_API_KEY.", "--url")
-    ] = None,
-    keep: Annotated[bool, _option(SERVER, None, "Leave the deployments on the server.", "--keep")] = False,
-    deployment: Annotated[str | None, _option(SERVER, "ID", "Name the deployment, and keep it.")] = None,
-    pace: Annotated[float, _option(SERVER, "SECONDS", "The least time that a slot takes.")] = 0,
-    forever: Annotated[bool, _option(SERVER, None, "After the results, play on until stopped.", "--forever")] = False,
-    sites: Annotated[Path | None, _option(DATA, "FILE", "Stations' latitudes and longitudes.")] = None,
-    users: Annotated[Path | None, _option(DATA, "FILE", "Devices' latitudes and longitudes.")] = None,
-    traces: Annotated[Path | None, _option(DATA, "DIR", "Logs with an RSRP column.")] = None,
-    arrivals: Annotated[Path | None, _option(DATA, "PATH", "Recorded demand, for load balancing.")] = None,
-    prices: Annotated[Path | None, _option(DATA, "PATH", "Recorded prices, for load balancing.")] = None,
-    lost: Annotated[float | None, _option(FAULTS, "SHARE", "Feedback that never arrives.")] = None,
-    late: Annotated[int | None, _option(FAULTS, "SLOTS", "How late feedback arrives.")] = None,
-    shuffled: Annotated[bool, _option(FAULTS, None, "Vary that from 0 to twice as late.", "--shuffled")] = False,
-    failed: Annotated[float | None, _option(FAULTS, "SHARE", "Slots that give no measurement.")] = None,
-    disobey: Annotated[float | None, _option(FAULTS, "SHARE", "Tasks run at random, and reported as applied.")] = None,
-    idle: Annotated[float | None, _option(FAULTS, "SHARE", "Slots in which a device has no task.")] = None,
-    unavailable: Annotated[float | None, _option(FAULTS, "SHARE", "Slots in which a station is closed.")] = None,
-    join: Annotated[list[str] | None, _option(FAULTS, "NAME@SLOT", "A device or station joins: d5@200")] = None,
-    leave: Annotated[list[str] | None, _option(FAULTS, "NAME@SLOT", "A device or station leaves: s1@300")] = None,
-    report: Annotated[str | None, _option(TOLD, "LIST", "Any of sizes,signal,cost,delay,energy; or none.")] = None,
-    timeout: Annotated[float | None, _option(TOLD, "SECONDS", "Cut reported delays off here.")] = None,
-    noise: Annotated[float | None, _option(TOLD, "SHARE", "Relative error of each measurement.")] = None,
-    warm_start: Annotated[int | None, _option(TOLD, "SLOTS", "First send a log of random decisions.")] = None,
-    delay_budget: Annotated[str | None, _option(LIMITS, "MEAN", "Seconds, or -15% for under the optimum's.")] = None,
-    energy_budget: Annotated[str | None, _option(LIMITS, "MEAN", "Joules, or -15% for under the optimum's.")] = None,
-    guardrail: Annotated[float | None, _option(LIMITS, "SHARE", "The most regression from the fixed rule.")] = None,
+    slots: Annotated[int | None, option("N", "Slots in each run, in place of the scenario's.")] = None,
+    seeds: Annotated[int, option("N", "Runs, on seeds in a row. Default: 1.", min=1)] = 1,
+    seed: Annotated[int, option("N", "The first seed. Default: 0.", min=0)] = 0,
+    set_: Annotated[list[str] | None, option("KEY=VALUE", "Set a key of the file: devices.count=8", "--set")] = None,
+    out: options.Out = options.RESULTS,
+    url: Annotated[str | None, option("URL", "Drive this server, with the key in MECBO_API_KEY.", "--url")] = None,
+    keep: Annotated[bool, option(None, "Leave the deployments on the server.", "--keep")] = False,
+    deployment: Annotated[str | None, option("ID", "Name the deployment, and keep it.")] = None,
+    pace: Annotated[float, option("SECONDS", "The least time that a slot takes.")] = 0,
+    forever: Annotated[bool, option(None, "After the results, play on until stopped.", "--forever")] = False,
+    sites: options.Sites = None,
+    users: options.Users = None,
+    traces: options.Traces = None,
+    arrivals: options.Arrivals = None,
+    prices: options.Prices = None,
+    lost: Annotated[float | None, option("SHARE", "Feedback that never arrives.")] = None,
+    late: Annotated[int | None, option("SLOTS", "How late feedback arrives.")] = None,
+    shuffled: Annotated[bool, option(None, "Vary that from 0 to twice as late.", "--shuffled")] = False,
+    failed: Annotated[float | None, option("SHARE", "Slots that give no measurement.")] = None,
+    disobey: Annotated[float | None, option("SHARE", "Tasks run at random, and reported as applied.")] = None,
+    idle: Annotated[float | None, option("SHARE", "Slots in which a device has no task.")] = None,
+    unavailable: Annotated[float | None, option("SHARE", "Slots in which a station is closed.")] = None,
+    join: Annotated[list[str] | None, option("NAME@SLOT", "A device or station joins: d5@200")] = None,
+    leave: Annotated[list[str] | None, option("NAME@SLOT", "A device or station leaves: s1@300")] = None,
+    report: Annotated[str | None, option("LIST", "Any of sizes,signal,cost,delay,energy; or none.")] = None,
+    timeout: Annotated[float | None, option("SECONDS", "Cut reported delays off here.")] = None,
+    noise: Annotated[float | None, option("SHARE", "Relative error of each measurement.")] = None,
+    warm_start: Annotated[int | None, option("SLOTS", "First send a log of random decisions.")] = None,
+    delay_budget: Annotated[str | None, option("MEAN", "Seconds, or -15% for under the optimum's.")] = None,
+    energy_budget: Annotated[str | None, option("MEAN", "Joules, or -15% for under the optimum's.")] = None,
+    guardrail: Annotated[float | None, option("SHARE", "The most regression from the fixed rule.")] = None,
 ) -> None:
-    """Play a scenario, and compare controllers with its fixed rule and its optimum on the same channels."""
+    """Play a scenario, and compare controllers with its simple rules and its optimum on the same channels.
+
+    SCENARIO is a name from `mecbo-sim scenarios`, or a TOML file.
+    """
 
     changes = [read_change(text, verb) for verb, given in (("join", join), ("leave", leave)) for text in given or ()]
     asked = (delay_budget, "delay_s", "--delay-budget"), (energy_budget, "energy_j", "--energy-budget")
     budgets = [read_budget(text, metric, flag) for text, metric, flag in asked if text is not None]
     told = None if report is None else [word for word in report.replace(",", " ").split() if word != "none"]
+    data = options.given(sites=sites, users=users, traces=traces, arrivals=arrivals, prices=prices)
     switches = [
         ("--slots", "slots", slots),
-        ("--sites", "data.sites", sites),
-        ("--users", "data.users", users),
-        ("--traces", "data.traces", traces),
-        ("--arrivals", "data.arrivals", arrivals),
-        ("--prices", "data.prices", prices),
+        *((f"--{key.replace('_', '-')}", f"data.{key}", value) for key, value in data.items()),
         ("--lost", "delivery.lost", lost),
         ("--late", "delivery.late", late),
         ("--shuffled", "delivery.shuffled", shuffled or None),

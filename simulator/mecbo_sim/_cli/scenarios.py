@@ -3,15 +3,14 @@
 import sys
 from typing import Annotated
 
-import typer
-
+from mecbo_sim._cli.options import argument
 from mecbo_sim._report.terminal import print_table
 from mecbo_sim._runs.summary import Table
 from mecbo_sim._worlds.catalog import find_scenario, read_toml, shipped_scenarios
 
 
 def scenarios(
-    name: Annotated[str | None, typer.Argument(help="Print this scenario's file.", show_default=False)] = None,
+    name: Annotated[str | None, argument("NAME")] = None,
 ) -> None:
     """List the shipped scenarios, or print one to copy: mecbo-sim scenarios battery > mine.toml"""
 

@@ -1,7 +1,8 @@
 """The informed and the clairvoyant policy: the least cost of a slot, given its state.
 
 Where every assignment can be tried and no law couples powers, the result is the optimum up to the grid on the knobs.
-Otherwise it is a local optimum, so a controller could in principle beat it.
+Under interference, the best few assignments have their powers tuned in turn. On larger networks it is a local optimum,
+under moves of one device and swaps of two, so a controller could in principle beat it.
 """
 
 import numpy as np
