@@ -1,26 +1,32 @@
 """The ask/tell loop for a Python program that needs no server."""
 
+import os
+import threading
 import time
 from collections import deque
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 from mecbo._core.controller import PENDING_WINDOW, slot_rng
 from mecbo._core.errors import InvalidInput
 from mecbo._core.problem import Problem
 from mecbo._core.records import Suggestion
-from mecbo._core.validation import Seed, Slot, parse, plain
+from mecbo._core.state import load_state, read_file, save_state, write_file
+from mecbo._core.validation import LAST_SLOT, Seed, Slot, parse, plain
 from mecbo.hosting import build_controller, read_controller, read_problem
 from mecbo.typing import Json
 
 
+@dataclass(eq=False)
 class _Ticket:
     """What a learner needs to credit feedback. It lives as long as the caller holds the answer."""
 
-    def __init__(self, suggestion: Suggestion, problem: Problem) -> None:
-        self.suggestion = suggestion
-        self.problem = problem
-        self.feedback: Json | None = None
+    suggestion: Suggestion
+    problem: Problem
+    feedback: Json | None = None
 
 
 class Answer:
@@ -38,86 +44,142 @@ class Answer:
 
 
 class Learner:
-    """One controller on one problem, in memory.
+    """One controller on one problem, in memory. Any number of threads may share it.
 
     It takes the JSON shapes that the service takes, and for the same seed and calls makes the same decisions.
 
-    >>> device = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
-    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [device]}, seed=1)
-    >>> answer = learner.suggest()
-    >>> learner.observe(answer, cost=1.3)
-    >>> learner.suggest().slot
-    1
+    >>> learner = Learner({"kind": "tasks", "targets": ["near", "far"]}, "round-robin")
+    >>> answer = learner.suggest({"size": 81234})
+    >>> answer.decision
+    {'target': 'near', 'knobs': {}}
+    >>> learner.observe(answer, metrics={"delay_s": 0.21})
     """
 
     def __init__(self, problem: Json, controller: Json | str | None = None, *, seed: int = 0) -> None:
         definition = read_problem(plain(problem))
-        settings = {"kind": controller} if isinstance(controller, str) else plain(controller)
-        self._controller = build_controller(
-            definition, read_controller(settings, definition.kind), parse(Seed, plain(seed), "seed")
-        )
+        given = {"kind": controller} if isinstance(controller, str) else plain(controller)
+        self._settings = read_controller(given, definition.kind)
+        self._controller = build_controller(definition, self._settings, parse(Seed, plain(seed), "seed"))
+        self._lock = threading.Lock()
         self._next_slot = 0
         self._recent: deque[_Ticket] = deque(maxlen=PENDING_WINDOW)
         self._issued: WeakValueDictionary[int, _Ticket] = WeakValueDictionary()
+        self._loaded: dict[int, _Ticket] = {}  # open when the file was saved
         self._logged: set[str] = set()
 
     def suggest(self, context: Json | None = None, *, slot: int | None = None) -> Answer:
         """Decide the next slot, or a later `slot` if time has passed."""
-        controller = self._controller
-        now: int = parse(Slot, self._next_slot if slot is None else plain(slot), "slot")
-        if now < self._next_slot:
-            raise InvalidInput("slot", f"must be at least {self._next_slot}, the next free slot, not {now}")
-        checked = controller.problem.stamp(controller.problem.read_context(plain(context)), time.time())
-        controller.check_context(checked)
-        pending = [ticket.suggestion for ticket in self._recent if ticket.feedback is None]
-        proposal = controller.suggest(now, checked, pending, slot_rng(controller.seed, now))
-        ticket = _Ticket(Suggestion(now, checked, *proposal), controller.problem)
-        if controller.follows_suggestions:
-            controller.follow(ticket.suggestion)
-        else:
-            self._recent.append(ticket)
-        self._issued[now] = ticket
-        self._next_slot = now + 1
+        with self._lock:
+            controller = self._controller
+            now: int = self._next_slot if slot is None else parse(Slot, plain(slot), "slot")
+            if now < self._next_slot:
+                raise InvalidInput("slot", f"must be at least {self._next_slot}, the next free slot, not {now}")
+            if now > LAST_SLOT:
+                raise InvalidInput("slot", f"must be at most {LAST_SLOT}, and that one is used")
+            checked = controller.problem.stamp(controller.problem.read_context(plain(context)), time.time())
+            controller.check_context(checked)
+            pending = [ticket.suggestion for ticket in self._recent if ticket.feedback is None]
+            proposal = controller.suggest(now, checked, pending, slot_rng(controller.seed, now))
+            ticket = _Ticket(Suggestion(now, checked, *proposal), controller.problem)
+            if controller.follows_suggestions:
+                controller.follow(ticket.suggestion)
+            else:
+                self._recent.append(ticket)
+            self._issued[now] = ticket
+            self._next_slot = now + 1
         return Answer(ticket)
 
     def observe(self, answer: Answer, *, failed: bool = False, **feedback: Any) -> None:
         """Learn from an answer's feedback, in any order. `failed` closes one that gave no measurement."""
-        ticket = self._issued.get(answer.slot)
-        if ticket is not answer._ticket:
-            raise InvalidInput("answer", "comes from another learner")
         if failed and feedback:
             raise InvalidInput("failed", f"stands in place of feedback, so {next(iter(feedback))} must be left out")
-        observation = None if failed else ticket.problem.read_feedback(plain(feedback), ticket.suggestion)
-        outcome = {"failed": True} if observation is None else observation.feedback
-        if ticket.feedback is not None:
-            if outcome != ticket.feedback:
-                raise InvalidInput("answer", f"slot {answer.slot} was already observed, with other feedback")
-            return
-        if observation is None:
-            self._controller.observe_failure(ticket.suggestion)
-        else:
-            self._controller.check_observation(observation)
-            self._controller.observe(observation)
-        ticket.feedback = outcome
+        with self._lock:
+            ticket = self._ticket_of(answer)
+            observation = None if failed else ticket.problem.read_feedback(plain(feedback), ticket.suggestion)
+            outcome = {"failed": True} if observation is None else observation.feedback
+            if ticket.feedback is not None:
+                if outcome != ticket.feedback:
+                    raise InvalidInput("answer", f"slot {answer.slot} was already observed, with other feedback")
+                return
+            if observation is None:
+                self._controller.observe_failure(ticket.suggestion)
+            else:
+                self._controller.check_observation(observation)
+                self._controller.observe(observation)
+            ticket.feedback = outcome
 
     def change_problem(self, problem: Json) -> None:
         """Move to a changed problem of the same kind, keeping what was learned about the parts that stay."""
         definition = read_problem(plain(problem))
-        self._controller.problem.check_change(definition)
-        self._controller.check_problem(definition)
-        self._controller.change(definition)
+        with self._lock:
+            self._controller.problem.check_change(definition)
+            self._controller.check_problem(definition)
+            self._controller.change(definition)
 
     def learn_log(self, data: bytes) -> int:
         """Learn from the bytes of a log file. Returns how many of its slots were new."""
-        fresh = [row for row in self._controller.problem.read_log(data) if row.fingerprint not in self._logged]
-        observations = [row.observation(self._next_slot) for row in fresh]
-        for observation in observations:
-            self._controller.check_observation(observation)
-        for observation in observations:
-            self._controller.observe(observation)
-        self._logged.update(row.fingerprint for row in fresh)
+        with self._lock:
+            fresh = [row for row in self._controller.problem.read_log(data) if row.fingerprint not in self._logged]
+            observations = [row.observation(self._next_slot) for row in fresh]
+            for observation in observations:
+                self._controller.check_observation(observation)
+            for observation in observations:
+                self._controller.observe(observation)
+            self._logged.update(row.fingerprint for row in fresh)
         return len(fresh)
 
     def status(self) -> Json:
         """What has been learned, as in the `learned` field of a deployment."""
-        return self._controller.status()
+        with self._lock:
+            return self._controller.status()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that was learned to a file that later releases open. A crash leaves the earlier file whole."""
+        write_file(path, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """The learner that was saved. It decides as that one would have, and takes feedback for its open answers."""
+        saved, learner = read_file(path), cls.__new__(cls)
+        try:
+            learner.__setstate__(saved)
+        except InvalidInput:
+            raise
+        except ValueError as error:
+            raise InvalidInput(os.fspath(path), str(error)) from error
+        return learner
+
+    def __getstate__(self) -> Json:
+        with self._lock:
+            controller = self._controller
+            # Those that came from a file stay only while they are recent, or they would pile up over restarts.
+            held = {ticket.suggestion.slot: ticket for ticket in (*self._issued.values(), *self._recent)}
+            tickets = [ticket for ticket in held.values() if ticket.feedback is None]
+            problems = {id(each.problem): each.problem for each in (controller, *tickets)}
+            return {
+                "problems": [each.model_dump(exclude_unset=True) for each in problems.values()],
+                "controller": self._settings,
+                "seed": controller.seed,
+                "next_slot": self._next_slot,
+                "open": [[list(problems).index(id(each.problem)), asdict(each.suggestion)] for each in tickets],
+                "recent": [ticket.suggestion.slot for ticket in self._recent],
+                "logged": sorted(self._logged),
+                "state": np.frombuffer(save_state(controller), np.uint8),
+            }
+
+    def __setstate__(self, saved: Json) -> None:
+        Learner.__init__(self, saved["problems"][0], saved["controller"], seed=saved["seed"])
+        load_state(self._controller, saved["state"].tobytes())
+        problems = [self._controller.problem, *map(read_problem, saved["problems"][1:])]
+        self._loaded = {each["slot"]: _Ticket(Suggestion(**each), problems[n]) for n, each in saved["open"]}
+        for slot in saved["recent"]:  # an answered one only holds its place in the window
+            self._recent.append(self._loaded.get(slot) or _Ticket(Suggestion(slot, {}, {}), problems[0], {}))
+        self._next_slot, self._logged = saved["next_slot"], set(saved["logged"])
+
+    def _ticket_of(self, answer: Answer) -> _Ticket:
+        if self._issued.get(answer.slot) is answer._ticket:
+            return answer._ticket
+        ticket = self._loaded.get(answer.slot)
+        if ticket is None or ticket.suggestion != answer._ticket.suggestion:
+            raise InvalidInput("answer", "comes from another learner")
+        return ticket

@@ -2,14 +2,19 @@
 
 import io
 import json
+import os
+import secrets
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mecbo._core.controller import Controller
+from mecbo._core.errors import InvalidInput
 from mecbo.typing import Json
 
 _VERSION = "mecbo_state_version"
+_FILE_MARK, _FILE_FORMAT = "mecbo_learner_format", 1
 
 
 def save_state(controller: Controller[Any]) -> bytes:
@@ -28,6 +33,33 @@ def load_state(controller: Controller[Any], data: bytes) -> None:
         controller.migrate(state, version)
     else:
         controller.load(state)
+
+
+def write_file(path: str | os.PathLike[str], saved: Json) -> None:
+    """Replace a learner's file in one step, once the new one is on disk."""
+    final = Path(path).resolve()
+    partial = final.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(encode_state({_FILE_MARK: _FILE_FORMAT, **saved}))
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(final)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # named as the caller knows it
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_file(path: str | os.PathLike[str]) -> Json:
+    try:
+        saved = decode_state(Path(path).read_bytes())
+        version = saved[_FILE_MARK]
+    except (ValueError, KeyError, TypeError):
+        raise InvalidInput(os.fspath(path), "is not a file that Learner.save wrote, or is damaged") from None
+    if version > _FILE_FORMAT:
+        raise InvalidInput(os.fspath(path), f"has format {version}, and so is from a later release of mecbo")
+    return saved
 
 
 def encode_state(state: Json) -> bytes:
