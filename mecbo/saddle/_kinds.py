@@ -1,14 +1,14 @@
 """The saddle-point problem kinds and their controllers."""
 
 from mecbo._core.problem import Kind
-from mecbo.saddle._box.problem import ConsensusProblem, ConvexProblem
+from mecbo.saddle._convex.problem import ConsensusProblem, ConvexProblem
 from mecbo.saddle._routing.problem import RoutingProblem
 
 ROUTING = Kind(
     name="routing",
     problem=RoutingProblem,
     controllers={
-        "auto": "mecbo.saddle._auto.controller:Auto",
+        "auto": "mecbo.saddle._routing.mpc:Auto",
         "mosp": "mecbo.saddle._routing.primal_dual:Mosp",
         "taosp": "mecbo.saddle._routing.primal_dual:Taosp",
         "odg": "mecbo.saddle._routing.dual_gradient:Odg",
@@ -37,7 +37,7 @@ ROUTING = Kind(
 CONVEX = Kind(
     name="convex",
     problem=ConvexProblem,
-    controllers={"taosp": "mecbo.saddle._box.convex:Taosp", "mosp": "mecbo.saddle._box.convex:Mosp"},
+    controllers={"taosp": "mecbo.saddle._convex.learners:Taosp", "mosp": "mecbo.saddle._convex.learners:Mosp"},
     examples={
         "problem": {"kind": "convex", "lower": [0, 0], "upper": [5, 5], "constraints": 1},
         "context": {},
@@ -49,7 +49,7 @@ CONVEX = Kind(
 CONSENSUS = Kind(
     name="consensus",
     problem=ConsensusProblem,
-    controllers={"distributed-saddle-point": "mecbo.saddle._box.distributed:DistributedSaddlePoint"},
+    controllers={"distributed-saddle-point": "mecbo.saddle._convex.learners:DistributedSaddlePoint"},
     examples={
         "problem": {
             "kind": "consensus",

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mecbo import Learner
-from mecbo.offloading._paper.costs import LOSS_CAP, relative_loss, standardise
 from mecbo.offloading._paper.exp3 import Exp3
 from mecbo.offloading._paper.options import Exp3Options
+from mecbo.offloading._paper.scaling import LOSS_CAP, relative_loss, standardise
 from support.toy_cell import problem
 
 CELL = problem()

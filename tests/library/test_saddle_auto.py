@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from mecbo import Learner
-from mecbo.saddle._auto import min_cost_flow as _min_cost_flow
-from mecbo.saddle._auto.forecast import Forecaster
-from mecbo.saddle._auto.seasons import find_seasons, seasonal
 from mecbo.saddle._kinds import ROUTING
+from mecbo.saddle._routing import min_cost_flow as _min_cost_flow
+from mecbo.saddle._routing.forecast import Forecaster, find_seasons, seasonal
 from support.flows import bursts, sites
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -9,8 +9,7 @@ from gpytorch.means import ZeroMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy import optimize, special, stats
 
-from mecbo.offloading._paper.gp import SlotModel, log_marginal_likelihood, noisy_covariance
-from mecbo.offloading._paper.kernel import TimeVaryingKernel
+from mecbo.offloading._paper.gp import KnobPosterior, TimeVaryingKernel, log_marginal_likelihood, noisy_covariance
 from mecbo.offloading._paper.options import BoOptions
 from mecbo.offloading._paper.surrogate import fit, search
 
@@ -62,7 +61,7 @@ def draw(z, theta, seed=1):
 
 def posterior(z, y, points, theta):
     kernel = TimeVaryingKernel(theta, 0.5, 2.5).requires_grad_(False)
-    model = SlotModel(kernel, torch.tensor(z), torch.tensor(y), theta["noise_variance"])
+    model = KnobPosterior(kernel, torch.tensor(z), torch.tensor(y), theta["noise_variance"])
     marginals = model.posterior(torch.tensor(points[:, None]))
     return marginals.mean.flatten().numpy(), marginals.variance.flatten().numpy()
 

@@ -1,4 +1,7 @@
-"""What the paper's controllers and learning baselines share: one EXP3 agent per device draws its target."""
+"""What the paper's controllers and learning baselines share: one EXP3 agent per device draws its target.
+
+M   devices; an array of shape (2M,) holds their powers, then their frequencies
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,10 +11,9 @@ import numpy as np
 
 from mecbo._core.records import Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
-from mecbo.offloading._paper.costs import relative_loss
-from mecbo.offloading._paper.cube import Cube
 from mecbo.offloading._paper.exp3 import Exp3
 from mecbo.offloading._paper.options import Exp3Options
+from mecbo.offloading._paper.scaling import UnitCube, relative_loss
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import ContextArrays, Lineage
 from mecbo.typing import Floats, Ints, Json, Mask
@@ -19,7 +21,7 @@ from mecbo.typing import Floats, Ints, Json, Mask
 RECENT_COSTS = 40
 
 
-class Knobs(NamedTuple):
+class KnobChoice(NamedTuple):
     """A choice of all powers and frequencies."""
 
     point: Floats  # (2M,), in the unit cube
@@ -27,7 +29,7 @@ class Knobs(NamedTuple):
     prediction: Json | None = None
 
 
-class Outcome(NamedTuple):
+class ObservedSlot(NamedTuple):
     """An observation, in the rows of today's problem."""
 
     observation: Observation
@@ -44,31 +46,31 @@ class TargetBandit(OffloadingController):
 
     def __init__(self, problem: OffloadingProblem, options: Exp3Options, seed: int) -> None:
         super().__init__(problem, options, seed)
-        self._cube = Cube(self.space)
+        self._cube = UnitCube(self.space)
         self._targets = Exp3(self.space.permitted, options)
         self._recent = np.empty(0)
 
     @abstractmethod
     def _choose_knobs(
-        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
-    ) -> Knobs:
+        self, slot: int, known: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+    ) -> KnobChoice:
         """The knobs to go with the targets that were drawn. An idle device's target is −1."""
 
     @abstractmethod
-    def _learn_knobs(self, outcome: Outcome) -> None: ...
+    def _learn_knobs(self, observed: ObservedSlot) -> None: ...
 
     @abstractmethod
-    def _carry_knobs(self, lineage: Lineage, old: Cube) -> None:
+    def _reindex_knobs(self, lineage: Lineage, old: UnitCube) -> None:
         """Move what was learned of the knobs to the problem that now holds."""
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         space = self.space
-        view = space.context_arrays(context)
-        if not view.active.any():
+        known = space.context_arrays(context)
+        if not known.active.any():
             return Proposal({})
-        target, chance = self._targets.draw(rng, view.allowed)
-        knobs = self._choose_knobs(slot, view, np.where(view.active, target, -1), pending, rng)
-        decision = space.decision(view.active, target, *self._cube.from_unit(knobs.point).reshape(2, -1))
+        target, chance = self._targets.draw(rng, known.allowed)
+        knobs = self._choose_knobs(slot, known, np.where(known.active, target, -1), pending, rng)
+        decision = space.decision(known.active, target, *self._cube.from_unit(knobs.point).reshape(2, -1))
         # By name, since the problem may have changed when the feedback comes.
         notes = np.vstack([chance, *([] if knobs.notes is None else knobs.notes.reshape(2, -1))]).T.tolist()
         return Proposal(decision, {name: notes[space.device_index[name]] for name in decision}, knobs.prediction)
@@ -91,15 +93,17 @@ class TargetBandit(OffloadingController):
         loss = relative_loss(share, self._recent) if scale is None else cost / scale
 
         self._targets.update(target, chance_of_play(notes[0], target == drawn_target), loss)
-        self._learn_knobs(Outcome(observation, target, values, values == drawn_values, notes[1:].ravel(), share, loss))
+        self._learn_knobs(
+            ObservedSlot(observation, target, values, values == drawn_values, notes[1:].ravel(), share, loss)
+        )
 
     def change(self, problem: OffloadingProblem) -> None:
         lineage, old_cube = Lineage(self.space, problem.space), self._cube
         super().change(problem)
-        self._cube = Cube(self.space)
+        self._cube = UnitCube(self.space)
         log_weights = _inherited_log_weights(self._targets, lineage)
         self._targets = self._targets.successor(self.space.permitted, log_weights, lineage.device)
-        self._carry_knobs(lineage, old_cube)
+        self._reindex_knobs(lineage, old_cube)
 
     def save(self) -> Json:
         return {"targets": self._targets.save(), "recent_costs": self._recent.copy()}

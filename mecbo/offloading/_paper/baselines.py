@@ -6,17 +6,32 @@ import numpy as np
 
 from mecbo._core.records import Observation, Proposal, Suggestion
 from mecbo.offloading._controller import OffloadingController
-from mecbo.offloading._paper.bandit import Knobs, Outcome, TargetBandit, chance_of_play
-from mecbo.offloading._paper.cube import Cube, knob_rows, knobs_in_use
+from mecbo.offloading._paper.bandit import KnobChoice, ObservedSlot, TargetBandit, chance_of_play
 from mecbo.offloading._paper.exp3 import Exp3
 from mecbo.offloading._paper.options import BcoOptions, MabOptions
+from mecbo.offloading._paper.scaling import UnitCube, knob_rows, knobs_in_use
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import ContextArrays, Lineage
 from mecbo.typing import Floats, Ints, Json
 
+# An imposed or logged knob may lie far from the centre, and then counts as a probe of this many radii.
+FURTHEST_PROBE = 2.0
+
 
 class Mab(TargetBandit):
-    """Each knob is cut into levels and has an EXP3 agent of its own, which learns from the slots that used it."""
+    """`mab`: each knob is cut into levels and has an `Exp3` agent of its own, taught by the slots that used it.
+
+    Parameters: `MabOptions`, chiefly `levels`. Source: the benchmarks of Yan, Lu and Giannakis (2024).
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "mab", seed=1)
+    >>> for _ in range(40):
+    ...     answer = learner.suggest()
+    ...     learner.observe(answer, cost=1 if answer.decision["cam"]["target"] == "north" else 2)
+    >>> learner.status()["devices"]["cam"]["targets"]["north"]["probability"] > 0.6
+    True
+    """
 
     options_type = MabOptions
 
@@ -26,17 +41,17 @@ class Mab(TargetBandit):
         self._knobs = Exp3(~np.isnan(self._grid), options)
 
     def _choose_knobs(
-        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
-    ) -> Knobs:
+        self, slot: int, known: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+    ) -> KnobChoice:
         arm, chance = self._knobs.draw(rng)
-        return Knobs(self._grid[np.arange(len(arm)), arm], chance)
+        return KnobChoice(self._grid[np.arange(len(arm)), arm], chance)
 
-    def _learn_knobs(self, outcome: Outcome) -> None:
-        distance = np.abs(self._grid - self._cube.to_unit(outcome.values)[:, None])
-        arm = np.where(knobs_in_use(outcome.target), np.nan_to_num(distance, nan=np.inf).argmin(axis=1), -1)
-        self._knobs.update(arm, chance_of_play(outcome.notes, outcome.as_suggested), outcome.loss)
+    def _learn_knobs(self, observed: ObservedSlot) -> None:
+        distance = np.abs(self._grid - self._cube.to_unit(observed.values)[:, None])
+        arm = np.where(knobs_in_use(observed.target), np.nan_to_num(distance, nan=np.inf).argmin(axis=1), -1)
+        self._knobs.update(arm, chance_of_play(observed.notes, observed.as_suggested), observed.loss)
 
-    def _carry_knobs(self, lineage: Lineage, old: Cube) -> None:
+    def _reindex_knobs(self, lineage: Lineage, old: UnitCube) -> None:
         """A level's weight is interpolated between the old levels: by value, or for a newcomer by place in range."""
         grid = _grid(self._cube, self.options.levels)
         origin, peer = (knob_rows(rows, lineage.old_devices) for rows in (lineage.device, lineage.peer))
@@ -62,7 +77,7 @@ class Mab(TargetBandit):
         return self._status_with_knobs(self._cube.from_unit(self._grid[np.arange(len(likeliest)), likeliest]))
 
 
-def _grid(cube: Cube, levels: int) -> Floats:
+def _grid(cube: UnitCube, levels: int) -> Floats:
     """(2M, levels): each knob's arms in the unit cube, rising, and then NaN where it has fewer."""
     grid = np.where(cube.free[:, None], np.linspace(0, 1, levels), np.nan)
     grid[:, 0] = 0
@@ -74,12 +89,23 @@ def _grid(cube: Cube, levels: int) -> Floats:
     return grid
 
 
-# An imposed or logged knob may lie far from the centre, and then counts as a probe of this many radii.
-FURTHEST_PROBE = 2.0
-
-
 class Bco(TargetBandit):
-    """Gradient descent on one-point estimates: play y + δ·u for a random direction u, then y ← P(y − η·loss·u)."""
+    """`bco`: bandit convex optimisation of the knobs, by gradient descent on one-point estimates.
+
+        play y + δ·u for a random direction u, then y ← P(y − η·loss·u), where P projects on the unit cube
+
+    Parameters: `BcoOptions`, chiefly `radius` (δ) and `step` (η).
+    Source: the benchmarks of Yan, Lu and Giannakis (2024).
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "bco", seed=1)
+    >>> for _ in range(40):
+    ...     answer = learner.suggest()
+    ...     learner.observe(answer, cost=1 if answer.decision["cam"]["target"] == "north" else 2)
+    >>> learner.status()["devices"]["cam"]["targets"]["north"]["probability"] > 0.6
+    True
+    """
 
     options_type = BcoOptions
 
@@ -88,21 +114,21 @@ class Bco(TargetBandit):
         self._centre = self._cube.free / 2
 
     def _choose_knobs(
-        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
-    ) -> Knobs:
+        self, slot: int, known: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+    ) -> KnobChoice:
         direction = rng.standard_normal(self._centre.size)
         direction /= np.sqrt(np.mean(direction**2))
         point = self._cube.dither(self._centre + self.options.radius * direction, rng)
-        return Knobs(point, self._cube.from_unit(self._centre))
+        return KnobChoice(point, self._cube.from_unit(self._centre))
 
-    def _learn_knobs(self, outcome: Outcome) -> None:
+    def _learn_knobs(self, observed: ObservedSlot) -> None:
         # The direction is taken from what was played, around the centre of that slot.
-        centre = np.where(np.isnan(outcome.notes), self._centre, self._cube.to_unit(outcome.notes))
-        probe = (self._cube.to_unit(outcome.values) - centre) / self.options.radius
-        direction = np.where(knobs_in_use(outcome.target), np.clip(probe, -FURTHEST_PROBE, FURTHEST_PROBE), 0)
-        self._centre = np.clip(self._centre - self.options.step * outcome.loss * direction, 0, self._cube.free)
+        centre = np.where(np.isnan(observed.notes), self._centre, self._cube.to_unit(observed.notes))
+        probe = (self._cube.to_unit(observed.values) - centre) / self.options.radius
+        direction = np.where(knobs_in_use(observed.target), np.clip(probe, -FURTHEST_PROBE, FURTHEST_PROBE), 0)
+        self._centre = np.clip(self._centre - self.options.step * observed.loss * direction, 0, self._cube.free)
 
-    def _carry_knobs(self, lineage: Lineage, old: Cube) -> None:
+    def _reindex_knobs(self, lineage: Lineage, old: UnitCube) -> None:
         origin, peer = (knob_rows(rows, lineage.old_devices) for rows in (lineage.device, lineage.peer))
         kept = self._cube.to_unit(old.from_unit(self._centre)[peer])
         self._centre = np.clip(np.where(origin >= 0, kept, self._centre[peer]), 0, self._cube.free)
@@ -119,13 +145,22 @@ class Bco(TargetBandit):
 
 
 class Random(OffloadingController):
-    """A uniformly random target for each device, with power and frequency at half their peaks. Learns nothing."""
+    """`random`: a uniformly random target for each device, with both knobs at half their peaks. It learns nothing.
+
+    It has no parameters. Source: the benchmarks of Yan, Lu and Giannakis (2024).
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "random", seed=1)
+    >>> learner.suggest().decision["cam"]["power_w"]
+    0.05
+    """
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         space = self.space
-        view = space.context_arrays(context)
-        target = np.where(view.allowed, rng.random(view.allowed.shape), -1).argmax(axis=1)
-        return Proposal(space.decision(view.active, target, space.power.high / 2, space.cpu.high / 2))
+        known = space.context_arrays(context)
+        target = np.where(known.allowed, rng.random(known.allowed.shape), -1).argmax(axis=1)
+        return Proposal(space.decision(known.active, target, space.power.high / 2, space.cpu.high / 2))
 
     def observe(self, observation: Observation) -> None:
         pass

@@ -1,4 +1,11 @@
-"""Independent EXP3 agents, one to a row. Shapes: A agents with up to K arms each."""
+"""Independent EXP3 agents, one to a row.
+
+A   agents
+K   arms of an agent, at most
+w   (A, K) weights, kept as logarithms
+γ   (A,) the share of draws that are uniform
+q   (A, K) the probabilities of a draw
+"""
 
 import math
 

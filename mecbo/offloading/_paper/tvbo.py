@@ -1,4 +1,8 @@
-"""Time-varying Bayesian optimisation (Algorithm 1), its contextual form (Algorithm 2) and the static baseline."""
+"""Time-varying Bayesian optimisation (Algorithm 1), its contextual form (Algorithm 2) and the static baseline.
+
+M   devices
+n   slots in the GP's window
+"""
 
 import logging
 import math
@@ -10,11 +14,9 @@ import numpy as np
 from mecbo._core.errors import InvalidInput, import_extra
 from mecbo._core.records import Alert, Suggestion
 from mecbo._core.validation import path
-from mecbo.offloading._paper.bandit import Knobs, Outcome, TargetBandit
-from mecbo.offloading._paper.costs import standardise
-from mecbo.offloading._paper.cube import Cube
+from mecbo.offloading._paper.bandit import KnobChoice, ObservedSlot, TargetBandit
 from mecbo.offloading._paper.options import BoOptions, ContextualTvboOptions, TvboOptions
-from mecbo.offloading._paper.window import Slots
+from mecbo.offloading._paper.scaling import UnitCube, knob_rows, knobs_in_use, standardise
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._space import ContextArrays, Lineage
 from mecbo.typing import Floats, Ints, Json
@@ -29,7 +31,51 @@ BELIEVED_PENDING = 16
 NORMAL_95 = 1.6448536269514722
 
 
-class Learned(NamedTuple):
+class Window(NamedTuple):
+    """The slots that the GP holds, in the caller's units so that they outlast a change of ranges. NaN is unknown."""
+
+    slot: Ints  # (n,)
+    target: Ints  # (n, M), −1 for a device that took no part or used a station that is gone
+    values: Floats  # (n, 2M): powers, then frequencies
+    sizes: Floats  # (n, 2M): bits, then cycles
+    cost: Floats  # (n,), per device that took part
+
+    @classmethod
+    def none(cls, devices: int) -> "Window":
+        knobs = np.empty((0, 2 * devices))
+        return cls(np.empty(0, np.intp), np.empty((0, devices), np.intp), knobs, knobs, np.empty(0))
+
+    @classmethod
+    def one(cls, slot: int, target: Ints, values: Floats, sizes: Floats, cost: float = np.nan) -> "Window":
+        return cls(np.array([slot]), target[None], values[None], sizes[None], np.array([cost]))
+
+    def followed_by(self, *others: "Window") -> "Window":
+        return Window(*(np.concatenate(parts) for parts in zip(self, *others, strict=True)))
+
+    def latest(self, count: int) -> "Window":
+        """By slot, whatever the order in which they came."""
+        kept = np.argsort(self.slot, kind="stable")[-count:]
+        return Window._make(part[kept] for part in self)
+
+    def reindexed(self, lineage: Lineage, old: UnitCube, new: UnitCube) -> "Window":
+        """The same slots under a changed problem, as if each newcomer had done all along what its peer did."""
+        origin, peer = (knob_rows(rows, lineage.old_devices) for rows in (lineage.device, lineage.peer))
+        target = np.where(self.target >= 0, lineage.target_now[self.target], -1)[:, lineage.peer]
+        values = np.where(origin >= 0, self.values[:, peer], new.from_unit(old.to_unit(self.values)[:, peer]))
+        return Window(self.slot, target, values, np.where(origin >= 0, self.sizes[:, peer], np.nan), self.cost)
+
+    def inputs(self, cube: UnitCube) -> Floats:
+        """(n, 5M + 1): the paper's z, laid out as `gp.py` reads it. Time counts from the last row."""
+        points = cube.to_unit(self.values)
+        # A knob that was not in use may have been reported as anything, 0 included.
+        points = np.where(knobs_in_use(self.target), points, np.clip(points, 0, cube.free))
+        points = np.where(np.isnan(points), cube.free / 2, points)
+        logs = np.log1p(self.sizes)
+        usual = np.nansum(logs, axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1)
+        return np.column_stack([points, self.target, np.nan_to_num(logs - usual), self.slot - self.slot[-1]])
+
+
+class SearchRange(NamedTuple):
     """A hyperparameter's value before the first fit, and the range that fits keep to."""
 
     first: float
@@ -38,16 +84,31 @@ class Learned(NamedTuple):
 
 
 HYPERPARAMETERS = {
-    "lengthscale": Learned(1.0, 0.2, 20.0),
-    "target_variance": Learned(1.0, 0.01, 20.0),
-    "noise_variance": Learned(0.05, 1e-3, 2.0),
-    "rho": Learned(0.005, 1e-5, 0.5),
-    "context_lengthscale": Learned(2.0, 0.05, 100.0),
+    "lengthscale": SearchRange(1.0, 0.2, 20.0),
+    "target_variance": SearchRange(1.0, 0.01, 20.0),
+    "noise_variance": SearchRange(0.05, 1e-3, 2.0),
+    "rho": SearchRange(0.005, 1e-5, 0.5),
+    "context_lengthscale": SearchRange(2.0, 0.05, 100.0),
 }
 
 
 class Tvbo(TargetBandit):
-    """Algorithm 1: EXP3 draws the targets, and then UCB on a GP that forgets picks the knobs."""
+    """`tvbo`: EXP3 draws the targets c, and then UCB on a GP that forgets picks the knobs.
+
+        x_t = argmax μ(x, c_t, t) + √ζ·σ(x, c_t, t)    (23), for the posterior of the negative cost
+
+    Parameters: `TvboOptions`, chiefly `rho` (ρ), `exploration` (ζ) and `window`.
+    Source: Yan, Lu and Giannakis (2024), Algorithm 1.
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "tvbo", seed=1)
+    >>> for _ in range(9):
+    ...     answer = learner.suggest()
+    ...     learner.observe(answer, cost=1 if answer.decision["cam"]["target"] == "north" else 2)
+    >>> learner.status()["devices"]["cam"]["targets"]["north"]["probability"] > 0.6
+    True
+    """
 
     options_type: ClassVar[type[BoOptions]] = TvboOptions
 
@@ -57,7 +118,7 @@ class Tvbo(TargetBandit):
         given = {name: value for name, value in options if name in HYPERPARAMETERS}
         self._learned = [name for name, value in given.items() if value is None]
         self._hyperparameters = {"rho": 0.0} | given | {name: HYPERPARAMETERS[name].first for name in self._learned}
-        self._window = Slots.none(len(problem.devices))
+        self._window = Window.none(len(problem.devices))
         self._counts = {"observed": 0, "since_fit": 0, "fits": 0, "fit_failures": 0, "failures_in_a_row": 0}
         self._last_live_slot = -1
 
@@ -71,24 +132,24 @@ class Tvbo(TargetBandit):
             )
 
     def _choose_knobs(
-        self, slot: int, view: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
-    ) -> Knobs:
+        self, slot: int, known: ContextArrays, target: Ints, pending: Sequence[Suggestion], rng: np.random.Generator
+    ) -> KnobChoice:
         cube, window = self._cube, self._window
         random = cube.snap(rng.random((RANDOM_CANDIDATES, cube.free.size)))
         if self._counts["observed"] < self.options.initial_slots:
-            return Knobs(random[0])
+            return KnobChoice(random[0])
 
         awaited = [
-            Slots.one(each.slot, *self._read(each.decision), _sizes(self.space.context_arrays(each.context)))
+            Window.one(each.slot, *self._read(each.decision), _sizes(self.space.context_arrays(each.context)))
             for each in pending[-BELIEVED_PENDING:]
         ]
-        now = Slots.one(slot, target, np.full(cube.free.size, np.nan), _sizes(view))
+        now = Window.one(slot, target, np.full(cube.free.size, np.nan), _sizes(known))
         inputs = window.followed_by(*awaited, now).inputs(cube)
         costs = standardise(window.cost)
         # The cheapest past points lead, so that they win when a long silence has left the GP with no opinion.
         past = cube.snap(inputs[np.argsort(window.cost, kind="stable")[:PAST_CANDIDATES], : cube.free.size])
         candidates = np.vstack([past, random, np.zeros(cube.free.size), cube.free])
-        idle = np.tile(~view.active, 2)
+        idle = np.tile(~known.active, 2)
         candidates[:, idle] = inputs[-1, : cube.free.size][idle]
         try:
             choice = self._surrogate.search(
@@ -96,17 +157,17 @@ class Tvbo(TargetBandit):
             )
         except Exception:  # a control loop needs a decision whatever went wrong in the numerics
             log.warning("The GP gave no posterior in slot %d, so the cheapest recent knobs stand.", slot, exc_info=True)
-            return Knobs(past[0])
+            return KnobChoice(past[0])
 
-        devices = int(view.active.sum())
+        devices = int(known.active.sum())
         cost = devices * (costs.centre + costs.scale * choice.mean)
         reach = devices * costs.scale * NORMAL_95 * math.sqrt(choice.variance + self._hyperparameters["noise_variance"])
-        return Knobs(choice.point, prediction={"cost": cost, "low": cost - reach, "high": cost + reach})
+        return KnobChoice(choice.point, prediction={"cost": cost, "low": cost - reach, "high": cost + reach})
 
-    def _learn_knobs(self, outcome: Outcome) -> None:
-        observation = outcome.observation
+    def _learn_knobs(self, observed: ObservedSlot) -> None:
+        observation = observed.observation
         sizes = _sizes(self.space.context_arrays(observation.context))
-        new = Slots.one(observation.slot, outcome.target, outcome.values, sizes, outcome.cost_per_device)
+        new = Window.one(observation.slot, observed.target, observed.values, sizes, observed.cost_per_device)
         self._window = self._window.followed_by(new).latest(self.options.window)
         self._counts["observed"] += 1
         self._counts["since_fit"] += 1
@@ -139,8 +200,8 @@ class Tvbo(TargetBandit):
             counts["fits"] += 1
             counts["failures_in_a_row"] = 0
 
-    def _carry_knobs(self, lineage: Lineage, old: Cube) -> None:
-        self._window = self._window.carried(lineage, old, self._cube)
+    def _reindex_knobs(self, lineage: Lineage, old: UnitCube) -> None:
+        self._window = self._window.reindexed(lineage, old, self._cube)
 
     def save(self) -> Json:
         return super().save() | {
@@ -152,7 +213,7 @@ class Tvbo(TargetBandit):
 
     def load(self, state: Json) -> None:
         super().load(state)
-        self._window = Slots(**state["window"])
+        self._window = Window(**state["window"])
         self._hyperparameters = dict(state["hyperparameters"])
         self._counts = dict(state["counts"])
         self._last_live_slot = state["last_live_slot"]
@@ -170,7 +231,19 @@ class Tvbo(TargetBandit):
 
 
 class ContextualTvbo(Tvbo):
-    """Algorithm 2: as Algorithm 1, with the kernel multiplied by one over the tasks' sizes."""
+    """`contextual-tvbo`: as `Tvbo`, with the kernel multiplied by k_s(s, s′) over the tasks' sizes (31).
+
+    Parameters: `ContextualTvboOptions`. Source: Yan, Lu and Giannakis (2024), Algorithm 2.
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "contextual-tvbo", seed=1)
+    >>> for _ in range(9):
+    ...     answer = learner.suggest({"devices": {"cam": {"bits": 1e6, "cycles": 1e8}}})
+    ...     learner.observe(answer, cost=1 if answer.decision["cam"]["target"] == "north" else 2)
+    >>> learner.status()["devices"]["cam"]["targets"]["north"]["probability"] > 0.6
+    True
+    """
 
     options_type = ContextualTvboOptions
 
@@ -183,10 +256,22 @@ class ContextualTvbo(Tvbo):
 
 
 class Bo(Tvbo):
-    """The time-invariant baseline: Algorithm 1 with ρ = 0."""
+    """`bo`: the time-invariant baseline, which is `Tvbo` with ρ = 0.
+
+    Parameters: `BoOptions`. Source: the benchmarks of Yan, Lu and Giannakis (2024).
+
+    >>> from mecbo import Learner
+    >>> cam = {"id": "cam", "power_w": {"max": 0.1}, "cpu_hz": {"max": 1e9}}
+    >>> learner = Learner({"kind": "offloading", "stations": ["north"], "devices": [cam]}, "bo", seed=1)
+    >>> for _ in range(9):
+    ...     answer = learner.suggest()
+    ...     learner.observe(answer, cost=1 if answer.decision["cam"]["target"] == "north" else 2)
+    >>> learner.status()["devices"]["cam"]["targets"]["north"]["probability"] > 0.6
+    True
+    """
 
     options_type = BoOptions
 
 
-def _sizes(view: ContextArrays) -> Floats:
-    return np.where(np.tile(view.active, 2), np.concatenate([view.bits, view.cycles]), np.nan)
+def _sizes(known: ContextArrays) -> Floats:
+    return np.where(np.tile(known.active, 2), np.concatenate([known.bits, known.cycles]), np.nan)

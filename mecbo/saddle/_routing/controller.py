@@ -1,4 +1,7 @@
-"""What every routing learner does alike: read a slot, keep the queues, follow changes and report."""
+"""What every routing learner does alike: read a slot, keep the queues, follow changes and report.
+
+N, E   nodes and links
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,12 +11,10 @@ import numpy as np
 
 from mecbo._core.controller import Controller
 from mecbo._core.records import Alert, Observation, Proposal, Suggestion
-from mecbo.saddle._arrays import Saved, carry, named, origins
-from mecbo.saddle._routing.curvature import Curvature
-from mecbo.saddle._routing.ledger import Ledger
-from mecbo.saddle._routing.network import Network
-from mecbo.saddle._routing.problem import MAX_LINKS, RoutingProblem
-from mecbo.saddle._routing.survey import Survey, peer_costs
+from mecbo.saddle._arrays import StatePart, named, old_positions, reindex
+from mecbo.saddle._routing.problem import MAX_LINKS, Network, RoutingProblem
+from mecbo.saddle._routing.queues import Queues
+from mecbo.saddle._routing.scales import Curvature, Scales, peer_costs
 from mecbo.typing import Floats, Ints, Json
 
 # A suggestion's memo passes on guesses for this many unanswered slots, in case their feedback never comes.
@@ -22,7 +23,7 @@ _GUESSES_PASSED_ON = 3
 _GUESS_MARGIN = 0.25
 
 
-class Reading(NamedTuple):
+class ObservedSlot(NamedTuple):
     """One observed slot."""
 
     slot: int
@@ -33,7 +34,7 @@ class Reading(NamedTuple):
     estimated: bool  # whether the costs were inferred from a gradient
 
 
-class Newest(Saved):
+class LatestSlot(StatePart):
     """The latest slot that has been observed, and the ends of removed links, which late feedback may still name."""
 
     def __init__(self, network: Network) -> None:
@@ -53,15 +54,16 @@ class RoutingController(Controller[RoutingProblem]):
     def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
         super().__init__(problem, options, seed)
         self._network = problem._network
-        self._survey = Survey(self._network)
-        self._newest = Newest(self._network)
-        self._ledger = Ledger(self._starting_queues(), self._advance)
+        self._scales = Scales(self._network)
+        self._latest = LatestSlot(self._network)
+        self._queues = Queues(self._starting_queues(), self._advance)
         self._last_read: tuple[int, Json, Floats] | None = None
         self._curvature = Curvature(len(problem.links))
-        self._parts: dict[str, Saved] = {
-            "survey": self._survey,
-            "newest": self._newest,
-            "ledger": self._ledger,
+        # Saved states are under these keys.
+        self._parts: dict[str, StatePart] = {
+            "survey": self._scales,
+            "newest": self._latest,
+            "ledger": self._queues,
             "curvature": self._curvature,
         }
 
@@ -79,23 +81,23 @@ class RoutingController(Controller[RoutingProblem]):
     def _advance(self, virtual: Floats, unserved: Floats, slot: int) -> None:
         """Advance the virtual queues, if the learner has any."""
 
-    def _learn(self, reading: Reading, memo: Json) -> None:
+    def _learn(self, observed: ObservedSlot, memo: Json) -> None:
         """Update whatever else the learner keeps."""
 
-    def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
+    def _reindex(self, before: Network, nodes: Ints, links: Ints) -> None:
         """Rearrange whatever else the learner keeps, for a changed network."""
 
     def _expected_arrivals(self, slots: list[int]) -> Floats:
-        return np.broadcast_to(self._survey.arrivals, (len(slots), self._network.size))
+        return np.broadcast_to(self._scales.arrivals, (len(slots), self._network.size))
 
     @np.errstate(all="ignore")
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         network = self._network
-        guesses = self._guess([each for each in pending if self._ledger.lacks(each.slot)])
-        flow, memo = self._decide(slot, context, self._ledger.ahead(guesses), pending)
+        guesses = self._guess([each for each in pending if self._queues.lacks(each.slot)])
+        flow, memo = self._decide(slot, context, self._queues.ahead(guesses), pending)
         if guesses:
-            latest = list(guesses.items())[-_GUESSES_PASSED_ON:]
-            memo["unanswered"] = [[earlier, named(network.nodes, guess)] for earlier, guess in latest]
+            passed_on = list(guesses.items())[-_GUESSES_PASSED_ON:]
+            memo["unanswered"] = [[earlier, named(network.nodes, guess)] for earlier, guess in passed_on]
         # fmax also turns NaN into zero, and adding zero turns -0.0 into 0.0.
         flow = np.minimum(np.fmax(flow, 0), network.limits(context)) + 0.0
         return Proposal(named(network.links, flow), memo or None)
@@ -104,7 +106,7 @@ class RoutingController(Controller[RoutingProblem]):
         """The work that each of these slots probably left unserved."""
         if not unanswered:
             return {}
-        expected = self._expected_arrivals([each.slot for each in unanswered]) + _GUESS_MARGIN * self._survey.spread
+        expected = self._expected_arrivals([each.slot for each in unanswered]) + _GUESS_MARGIN * self._scales.spread
         return {
             each.slot: self._flows(each.decision)[1]
             + (self._network.by_node(each.context["arrivals"]) if "arrivals" in each.context else arrivals)
@@ -120,7 +122,7 @@ class RoutingController(Controller[RoutingProblem]):
 
     def _flows(self, decision: Json) -> tuple[Floats, Floats]:
         """A decision's flows and their A·x, to which links that have since been removed still count."""
-        network, removed = self._network, self._newest.removed
+        network, removed = self._network, self._latest.removed
         flow = network.by_link(decision)
         inflow = network.inflow(flow)
         if removed and decision.keys() != network.link_index.keys():
@@ -132,44 +134,44 @@ class RoutingController(Controller[RoutingProblem]):
 
     @np.errstate(all="ignore")
     def observe(self, observation: Observation) -> None:
-        network, newest, slot = self._network, self._newest, observation.slot
+        network, latest, slot = self._network, self._latest, observation.slot
         told, memo = observation.context | observation.feedback, observation.memo or {}
         flow, inflow = self._flows(observation.decision)
         arrivals = network.by_node(told.get("arrivals", {}))
         if "gradient" in told:
-            reach = np.minimum(network.limit, self._survey.work if self._survey.count else arrivals.max() or np.inf)
+            reach = np.minimum(network.limit, self._scales.work if self._scales.count else arrivals.max() or np.inf)
             costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
         else:
             costs = self._costs(slot, told["costs"])
-        if newest.changed and np.isnan(costs).any():
-            costs = np.where(np.isnan(costs), newest.costs, costs)
+        if latest.changed and np.isnan(costs).any():
+            costs = np.where(np.isnan(costs), latest.costs, costs)
         unserved = inflow + arrivals
-        if slot > self._ledger.settled_slot:
+        if slot > self._queues.settled_slot:
             measured = network.by_node(told["backlog"], np.nan) if told.get("backlog") else None
             guesses = {earlier: network.by_node(guess) for earlier, guess in memo.get("unanswered", ())}
-            self._ledger.record(slot, unserved, measured, guesses)
+            self._queues.record(slot, unserved, measured, guesses)
         elif "arrivals" not in observation.context:
-            self._ledger.amend(arrivals - self._expected_arrivals([slot])[0])
-        if slot > newest.slot:
-            newest.slot, newest.flow, newest.costs, newest.unserved = slot, flow, costs, unserved
+            self._queues.amend(arrivals - self._expected_arrivals([slot])[0])
+        if slot > latest.slot:
+            latest.slot, latest.flow, latest.costs, latest.unserved = slot, flow, costs, unserved
         limits = network.limits(observation.context)
-        self._survey.add(costs, arrivals, limits)
-        self._learn(Reading(slot, flow, costs, arrivals, limits, "gradient" in told), memo)
+        self._scales.add(costs, arrivals, limits)
+        self._learn(ObservedSlot(slot, flow, costs, arrivals, limits, "gradient" in told), memo)
 
     @np.errstate(all="ignore")
     def change(self, problem: RoutingProblem) -> None:
-        before, after, newest = self._network, problem._network, self._newest
-        removed = newest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
-        newest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
+        before, after, latest = self._network, problem._network, self._latest
+        removed = latest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
+        latest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
         self.problem, self._network, self._last_read = problem, after, None
-        newest.changed = True
-        nodes, links = origins(before.nodes, after.nodes), origins(before.links, after.links)
-        newest.flow, newest.unserved = carry(newest.flow, links), carry(newest.unserved, nodes)
-        newest.costs = carry(newest.costs, links, peer_costs(newest.costs, before, after))
-        self._survey.change(after, nodes, links)
-        self._ledger.change(nodes, self._starting_queues())
+        latest.changed = True
+        nodes, links = old_positions(before.nodes, after.nodes), old_positions(before.links, after.links)
+        latest.flow, latest.unserved = reindex(latest.flow, links), reindex(latest.unserved, nodes)
+        latest.costs = reindex(latest.costs, links, peer_costs(latest.costs, before, after))
+        self._scales.change(after, nodes, links)
+        self._queues.change(nodes, self._starting_queues())
         self._curvature.change(links)
-        self._carry(before, nodes, links)
+        self._reindex(before, nodes, links)
 
     def save(self) -> Json:
         return {name: part.save() for name, part in self._parts.items()}
@@ -180,28 +182,28 @@ class RoutingController(Controller[RoutingProblem]):
 
     @np.errstate(all="ignore")
     def status(self) -> Json:
-        nodes, queues, alerts = self._network.nodes, self._ledger.now, self.alerts()
+        nodes, queues, alerts = self._network.nodes, self._queues.now, self.alerts()
         return {
             "backlog": named(nodes, queues[0]),
             "multipliers": named(nodes, self._multipliers(queues)),
-            "mean_arrivals": named(nodes, self._survey.arrivals),
+            "mean_arrivals": named(nodes, self._scales.arrivals),
             "overloaded": bool(alerts),
         } | ({"message": alerts[0].message} if alerts else {})
 
     @np.errstate(all="ignore")
     def gauges(self) -> dict[str, float]:
         return {
-            "backlog": float(self._ledger.now[0].sum()),
-            "violation": float(np.maximum(self._newest.unserved, 0).sum()),
-            "multiplier": float(self._multipliers(self._ledger.now).max()),
+            "backlog": float(self._queues.now[0].sum()),
+            "violation": float(np.maximum(self._latest.unserved, 0).sum()),
+            "multiplier": float(self._multipliers(self._queues.now).max()),
         }
 
     def alerts(self) -> list[Alert]:
-        if not self._survey.shortfall:
+        if not self._scales.shortfall:
             return []
-        worst = self._network.nodes[int(self._ledger.now[0].argmax())]
+        worst = self._network.nodes[int(self._queues.now[0].argmax())]
         message = (
-            f"Overload: arrivals exceed what the network can serve by about {self._survey.shortfall:.3g} a slot, "
+            f"Overload: arrivals exceed what the network can serve by about {self._scales.shortfall:.3g} a slot, "
             f"so the backlog grows. It is largest at node {worst}."
         )
         return [Alert("overload", message)]

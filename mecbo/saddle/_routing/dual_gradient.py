@@ -1,11 +1,15 @@
-"""Dual gradient methods: each slot's flows minimise a Lagrangian, link by link.
+"""Dual gradient methods: the multipliers ascend, and each slot's flows minimise a Lagrangian, link by link.
 
-Chen, Ling and Giannakis, "Learn-and-adapt stochastic dual gradients for network resource allocation", 2018.
+N, E   nodes and links
+x      (E,) flows
+g      (N,) the work that a slot left unserved: A·x + arrivals
+λ, μ   (N,) multipliers, and their step
+L      the slot's Lagrangian, f(x) + λ·g(x)
 """
 
 from collections.abc import Sequence
 from math import sqrt
-from typing import Annotated
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -13,26 +17,111 @@ from pydantic import Field
 from mecbo._core.errors import InvalidInput
 from mecbo._core.records import Suggestion
 from mecbo._core.validation import NonNegative, Positive
-from mecbo.saddle._arrays import HUGE, Saved, carry, named
+from mecbo.saddle._arrays import HUGE, TINY, StatePart, named, reindex
 from mecbo.saddle._options import DualOptions
-from mecbo.saddle._routing.controller import Reading
-from mecbo.saddle._routing.multipliers import GentleMultipliers
-from mecbo.saddle._routing.network import Network
-from mecbo.saddle._routing.problem import RoutingProblem
+from mecbo.saddle._routing.controller import ObservedSlot, RoutingController
+from mecbo.saddle._routing.problem import Network, RoutingProblem
 from mecbo.typing import Floats, Ints, Json
+
+_HEAD_START = 1.05
 
 _LEARNING_STEP = 0.3  # in prices per slot's work
 _QUEUE_SLOTS = 1.5
 
 
-class Odg(GentleMultipliers):
-    """Online dual gradient: minimises the Lagrangian with the last slot's costs, then λ ← [λ + μ·g]⁺."""
+class QueueMultipliers(RoutingController):
+    """λ ← [λ + μ·g]⁺, kept as λ = μ·u with a virtual queue u ← [u + g]⁺.
+
+    A default μ can then follow the scales, and a wild cost leaves no trace in u. The rows of `Queues`
+    are the backlog, u, and u one slot earlier.
+    """
+
+    backlog_slots: ClassVar[float]
+    """The default μ lets u reach the optimal multipliers at about this many slots' arrivals."""
+
+    def _dual_step(self) -> float:
+        scales = self._scales
+        return self.options.dual_step or min(max(scales.price_sum / scales.total_work / self.backlog_slots, TINY), HUGE)
+
+    def _starting_queues(self) -> Floats:
+        queues = np.zeros((3, self._network.size))
+        queues[1:] = min(self.options.initial_multiplier / self._dual_step(), HUGE)
+        return queues
+
+    def _advance(self, virtual: Floats, unserved: Floats, slot: int) -> None:
+        virtual[1] = virtual[0]
+        np.maximum(virtual[0] + unserved, 0, out=virtual[0])
+
+    def _multipliers(self, queues: Floats) -> Floats:
+        return self._bounded(self._dual_step() * queues[1])
+
+    def _bounded(self, multipliers: Floats) -> Floats:
+        """Given steps are followed to the letter, unless an overload would raise the multipliers for ever."""
+        exact = self.options.dual_step and not self._scales.shortfall
+        return np.minimum(multipliers, HUGE if exact else self._scales.ceiling)
+
+    def status(self) -> Json:
+        return super().status() | {"dual_step": self._dual_step()}
+
+
+class _DefaultDualStep(StatePart):
+    def __init__(self) -> None:
+        self.step = 0.0
+        self.from_gradients = False
+
+
+class WarmStartedMultipliers(QueueMultipliers):
+    """For the methods that swing unless μ is under 1/response, where response is how flows answer a multiplier.
+
+    So small a μ would take many slots' backlog to raise λ from zero, so by default λ starts at `Scales.prices`.
+    When a default μ is revised, u is rescaled so that λ stays where it is.
+    """
+
+    gain: ClassVar[float] = 0.6
+    """The default μ times the response."""
+
+    def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
+        self._default_step = _DefaultDualStep()
+        super().__init__(problem, options, seed)
+        self._parts["pace"] = self._default_step
+
+    def _dual_step(self) -> float:
+        return self.options.dual_step or max(min(super()._dual_step(), self.gain / self._scales.response), TINY)
+
+    def _learn(self, observed: ObservedSlot, memo: Json) -> None:
+        default = self._default_step
+        default.from_gradients = observed.estimated
+        # Prices inferred from gradients can be far too high to start from.
+        if self.options.dual_step or observed.estimated or self._scales.count < 4 or not self._scales.reviews:
+            return
+        step = self._dual_step()
+        if not default.step:
+            self._queues.adjust(1.0, _HEAD_START * self._scales.prices / step)
+        elif step != default.step:
+            self._queues.adjust(default.step / step)
+        default.step = step
+
+
+class Odg(WarmStartedMultipliers):
+    """`odg`, the online dual gradient: x minimises the last slot's Lagrangian, then λ ← [λ + μ·g]⁺.
+
+    Parameters: `DualOptions`, chiefly `dual_step` (μ). Source: the baseline in the paper of `Mosp`.
+
+    >>> from mecbo import Learner
+    >>> cpu = {"id": "cpu", "from": "a", "to": None, "max": 10}
+    >>> learner = Learner({"kind": "routing", "nodes": ["a"], "links": [cpu]}, "odg", seed=1)
+    >>> slot = {"costs": {"cpu": {"quadratic": 1}}, "arrivals": {"a": 4}}
+    >>> for _ in range(100):
+    ...     learner.observe(learner.suggest(), **slot)
+    >>> round(learner.suggest().decision["cpu"], 1)
+    4.0
+    """
 
     options_type = DualOptions
     backlog_slots = 4.0
 
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
-        return self._minimise(self._newest.costs, self._multipliers(queues)), {}
+        return self._minimise(self._latest.costs, self._multipliers(queues)), {}
 
     def _minimise(self, costs: Floats, multipliers: Floats) -> Floats:
         """Each link's best flow if it had no limit. A linear link gets infinity if it gains, and zero at a tie."""
@@ -40,7 +129,19 @@ class Odg(GentleMultipliers):
 
 
 class Sdg(Odg):
-    """Stochastic dual gradient: as ODG, but it sees the slot's own costs first."""
+    """`sdg`, the stochastic dual gradient: x minimises this slot's Lagrangian, then λ ← [λ + μ·g]⁺.
+
+    Parameters: `DualOptions`, chiefly `dual_step` (μ). Source: the baseline in the paper of `LaSdg`.
+
+    >>> from mecbo import Learner
+    >>> cpu = {"id": "cpu", "from": "a", "to": None, "max": 10}
+    >>> learner = Learner({"kind": "routing", "nodes": ["a"], "links": [cpu]}, "sdg", seed=1)
+    >>> slot = {"costs": {"cpu": {"quadratic": 1}}, "arrivals": {"a": 4}}
+    >>> for _ in range(100):
+    ...     learner.observe(learner.suggest(slot))
+    >>> round(learner.suggest(slot).decision["cpu"], 1)
+    4.0
+    """
 
     def check_context(self, context: Json) -> None:
         for field in ("costs", "arrivals"):
@@ -58,7 +159,19 @@ class HeavyBallOptions(DualOptions):
 
 
 class HeavyBall(Sdg):
-    """SDG with momentum: λ ← [λ + μ·g + β·(λ − λ_before)]⁺."""
+    """`heavy-ball`: SDG with momentum, λ ← [λ + μ·g + β·(λ − λ_before)]⁺.
+
+    Parameters: `HeavyBallOptions`, chiefly `momentum` (β). Source: a baseline in the paper of `LaSdg`.
+
+    >>> from mecbo import Learner
+    >>> cpu = {"id": "cpu", "from": "a", "to": None, "max": 10}
+    >>> learner = Learner({"kind": "routing", "nodes": ["a"], "links": [cpu]}, "heavy-ball", seed=1)
+    >>> slot = {"costs": {"cpu": {"quadratic": 1}}, "arrivals": {"a": 4}}
+    >>> for _ in range(100):
+    ...     learner.observe(learner.suggest(slot))
+    >>> round(learner.suggest(slot).decision["cpu"], 1)
+    4.0
+    """
 
     options_type = HeavyBallOptions
 
@@ -77,7 +190,7 @@ class LaSdgOptions(DualOptions):
     """θ, the same for every node. Each queue settles near θ/μ."""
 
 
-class _Learned(Saved):
+class _LearnedMultipliers(StatePart):
     """λ̂. With a default η it is in units of the price scale, so that a wild first cost leaves no trace."""
 
     def __init__(self, nodes: int, start: float) -> None:
@@ -85,7 +198,24 @@ class _Learned(Saved):
 
 
 class LaSdg(Sdg):
-    """Learn-and-adapt SDG: decides at γ = λ̂ + μ·q − θ, and learns λ̂ ← [λ̂ + η_t·g(x(λ̂))]⁺ from a second minimisation."""
+    """`la-sdg`: learn-and-adapt SDG, which learns the multipliers λ̂ apart from the backlog q.
+
+        x minimises this slot's Lagrangian at γ = λ̂ + μ·q − θ
+        λ̂ ← [λ̂ + η_t·g(x(λ̂))]⁺, from a second minimisation
+
+    Parameters: `LaSdgOptions`: `dual_step` (μ), `learning_step` (η) and `bias` (θ).
+    Source: Chen, Ling and Giannakis (2018), "Learn-and-adapt stochastic dual gradients for network resource
+    allocation".
+
+    >>> from mecbo import Learner
+    >>> cpu = {"id": "cpu", "from": "a", "to": None, "max": 10}
+    >>> learner = Learner({"kind": "routing", "nodes": ["a"], "links": [cpu]}, "la-sdg", seed=1)
+    >>> slot = {"costs": {"cpu": {"quadratic": 1}}, "arrivals": {"a": 4}}
+    >>> for _ in range(100):
+    ...     learner.observe(learner.suggest(slot))
+    >>> round(learner.suggest(slot).decision["cpu"], 1)
+    4.0
+    """
 
     options_type = LaSdgOptions
     backlog_slots = 16.0
@@ -95,7 +225,7 @@ class LaSdg(Sdg):
         if options.initial_multiplier and not options.learning_step:
             raise InvalidInput("controller.learning_step", "is required with initial_multiplier")
         super().__init__(problem, options, seed)
-        self._parts["learned"] = self._learned = _Learned(len(problem.nodes), options.initial_multiplier)
+        self._parts["learned"] = self._learned = _LearnedMultipliers(len(problem.nodes), options.initial_multiplier)
 
     def _starting_queues(self) -> Floats:
         return np.zeros((1, self._network.size))
@@ -104,25 +234,25 @@ class LaSdg(Sdg):
         pass
 
     def _unit(self) -> float:
-        return 1.0 if self.options.learning_step else self._survey.price
+        return 1.0 if self.options.learning_step else self._scales.price
 
     def _multipliers(self, queues: Floats) -> Floats:
         step, bias = self._dual_step(), self.options.bias
         if bias is None:
-            bias = min(_QUEUE_SLOTS * step * self._survey.total_work / self._network.size, HUGE)
+            bias = min(_QUEUE_SLOTS * step * self._scales.total_work / self._network.size, HUGE)
         return self._bounded(self._learned.multipliers * self._unit() + step * queues[0] - bias)
 
-    def _learn(self, reading: Reading, memo: Json) -> None:
-        network, survey, unit = self._network, self._survey, self._unit()
+    def _learn(self, observed: ObservedSlot, memo: Json) -> None:
+        network, scales, unit = self._network, self._scales, self._unit()
         learned = self._learned.multipliers
-        unserved = network.inflow(np.minimum(self._minimise(reading.costs, learned * unit), reading.limits))
-        unserved += reading.arrivals
-        step = (self.options.learning_step or _LEARNING_STEP / survey.work) / sqrt(survey.count)
+        unserved = network.inflow(np.minimum(self._minimise(observed.costs, learned * unit), observed.limits))
+        unserved += observed.arrivals
+        step = (self.options.learning_step or _LEARNING_STEP / scales.work) / sqrt(scales.count)
         self._learned.multipliers = self._bounded(unit * np.maximum(learned + step * unserved, 0))
         self._learned.multipliers /= unit
 
-    def _carry(self, before: Network, nodes: Ints, links: Ints) -> None:
-        self._learned.multipliers = carry(self._learned.multipliers, nodes, np.median(self._learned.multipliers))
+    def _reindex(self, before: Network, nodes: Ints, links: Ints) -> None:
+        self._learned.multipliers = reindex(self._learned.multipliers, nodes, np.median(self._learned.multipliers))
 
     def status(self) -> Json:
         learned = named(self._network.nodes, self._learned.multipliers * self._unit())

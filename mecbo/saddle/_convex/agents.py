@@ -1,6 +1,8 @@
-"""A convex or consensus problem as arrays. A convex problem is one agent with no edges.
+"""A convex or consensus problem as arrays, and a test of its feasibility. A convex problem is one agent alone.
 
-Shapes: N agents, D dimensions, M constraints per agent and K edges.
+N, D   agents, and the dimensions of each one's decision x
+M      constraints g per agent, each with a multiplier λ
+K      edges, each with the constraint ‖x_i − x_j‖² ≤ γ and its multiplier
 """
 
 from collections.abc import Sequence
@@ -9,12 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from mecbo.saddle._arrays import totals
-from mecbo.saddle._box.problem import BoxProblem
+from mecbo.saddle._arrays import StatePart, finite, totals
+from mecbo.saddle._convex.problem import BoxProblem
 from mecbo.typing import Floats, Json, Mask
 
+_MEMORY = 50
+_PATIENCE = 20
 
-class Sample(NamedTuple):
+
+class FeedbackArrays(NamedTuple):
     """One slot's feedback. What an agent did not measure is zero."""
 
     x: Floats  # (N, D)
@@ -25,7 +30,7 @@ class Sample(NamedTuple):
     measured: Mask  # (N,)
 
 
-class Layout:
+class AgentGraph:
     def __init__(
         self, problem: BoxProblem, agents: Sequence[str], edges: Sequence[Sequence[str]] = (), proximity: float = 0.0
     ) -> None:
@@ -54,12 +59,12 @@ class Layout:
         """For each agent, the sum over its edges."""
         return totals(self.ends.ravel(), np.tile(per_edge, 2), len(self.agents))
 
-    def sample(self, points: Json, measurements: Json, fallback: Floats) -> Sample:
+    def sample(self, points: Json, measurements: Json, fallback: Floats) -> FeedbackArrays:
         """Feedback from before a change may lack agents, dimensions or constraints, or have more."""
         agents, dimensions = self.shape
         rows = agents, self.constraints, dimensions
         measured = np.array([name in measurements for name in self.agents])
-        sample = Sample(
+        sample = FeedbackArrays(
             fallback.copy(), np.zeros(self.shape), np.zeros(rows[:2]), np.zeros(rows), np.zeros(rows), measured
         )
         for i, name in enumerate(self.agents):
@@ -77,3 +82,27 @@ def norm(vectors: Floats) -> Floats:
     largest = np.abs(vectors).max(axis=-1, keepdims=True)
     shares = np.divide(vectors, largest, out=np.zeros_like(vectors), where=largest > 0)
     return largest[..., 0] * np.sqrt((shares**2).sum(axis=-1))
+
+
+class Feasibility(StatePart):
+    """Averages the tangent planes of λ·g over recent slots.
+
+    A convex function lies above its tangents. So if the average is positive on the whole box,
+    no fixed decision would have met the constraints of those slots.
+    """
+
+    def __init__(self, graph: AgentGraph) -> None:
+        self.height = 0.0  # at the box's lower corner
+        self.slope = np.zeros(graph.shape)
+        self.streak = 0
+
+    def add(self, graph: AgentGraph, x: Floats, height: float, slope: Floats) -> None:
+        at_corner = float(finite(np.array([height - (slope * (x - graph.lower)).sum()]))[0])
+        self.height += (at_corner - self.height) / _MEMORY
+        self.slope = finite(self.slope + (slope - self.slope) / _MEMORY)
+        lowest = self.height + (np.minimum(self.slope, 0) * graph.width).sum()
+        self.streak = self.streak + 1 if height and lowest > 1e-9 * abs(self.height) else 0
+
+    @property
+    def impossible(self) -> bool:
+        return self.streak >= _PATIENCE

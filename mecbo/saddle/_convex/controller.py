@@ -1,4 +1,9 @@
-"""What the convex and consensus learners do alike."""
+"""What the convex and consensus learners do alike.
+
+N, D   agents, and the dimensions of each one's decision x
+M      constraints g per agent, each with a multiplier λ
+K      edges, each with the constraint ‖x_i − x_j‖² ≤ γ and its multiplier
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,11 +13,10 @@ import numpy as np
 
 from mecbo._core.controller import Controller
 from mecbo._core.records import Alert, Observation, Proposal, Suggestion
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite, origins
-from mecbo.saddle._box.feasibility import Feasibility
-from mecbo.saddle._box.layout import Layout, Sample, norm
-from mecbo.saddle._box.problem import BoxProblem
-from mecbo.saddle._box.steps import CostScale, Multipliers
+from mecbo.saddle._arrays import HUGE, TINY, StatePart, finite, old_positions, reindex
+from mecbo.saddle._convex.agents import AgentGraph, Feasibility, FeedbackArrays, norm
+from mecbo.saddle._convex.problem import BoxProblem
+from mecbo.saddle._convex.steps import CostScale, Multipliers
 from mecbo.typing import Floats, Json
 
 BOX_SHARE = 0.1  # how far the first default step goes
@@ -20,22 +24,22 @@ BOX_SHARE = 0.1  # how far the first default step goes
 BoxT = TypeVar("BoxT", bound=BoxProblem)
 
 
-class Iterate(Saved):
+class Iterate(StatePart):
     """The next decision, and what sizes the steps from it."""
 
-    def __init__(self, layout: Layout, start: float) -> None:
-        self.x = layout.clip(np.broadcast_to(layout.lower + start * layout.width, layout.shape))
-        self.root_squares = np.zeros(layout.shape)  # √Σ(∇L)²
+    def __init__(self, graph: AgentGraph, start: float) -> None:
+        self.x = graph.clip(np.broadcast_to(graph.lower + start * graph.width, graph.shape))
+        self.root_squares = np.zeros(graph.shape)  # √Σ(∇L)²
         self.updates = 0
         self.lag = 0.0
         self.violation = 0.0
 
 
-class Slot(NamedTuple):
+class ObservedSlot(NamedTuple):
     """An observation, ready for a step."""
 
     number: int
-    sample: Sample
+    sample: FeedbackArrays
     gaps: Floats  # (K, D): x_i − x_j
     excess: Floats  # (K,): ‖x_i − x_j‖² − γ
     origin: Floats  # (N, D): where the step starts
@@ -50,86 +54,86 @@ class BoxController(Controller[BoxT]):
 
     def __init__(self, problem: BoxT, options: Any, seed: int) -> None:
         super().__init__(problem, options, seed)
-        self._layout = layout = self._lay_out(problem)
+        self._graph = graph = self._agent_graph(problem)
         self._start = 0.5 if options.start is None else options.start
-        self._iterate = Iterate(layout, self._start)
-        self._scale = CostScale(layout.shape[0])
-        self._local = Multipliers((layout.shape[0], layout.constraints), options.initial_multiplier)
-        self._edge = Multipliers((len(layout.edges),), options.initial_multiplier)
-        self._feasibility = Feasibility(layout)
+        self._iterate = Iterate(graph, self._start)
+        self._scale = CostScale(graph.shape[0])
+        self._local = Multipliers((graph.shape[0], graph.constraints), options.initial_multiplier)
+        self._edge = Multipliers((len(graph.edges),), options.initial_multiplier)
+        self._feasibility = Feasibility(graph)
 
     @abstractmethod
-    def _lay_out(self, problem: BoxT) -> Layout: ...
+    def _agent_graph(self, problem: BoxT) -> AgentGraph: ...
 
     @abstractmethod
     def _decision(self, x: Floats) -> Json: ...
 
     @abstractmethod
-    def _sample(self, observation: Observation) -> Sample: ...
+    def _sample(self, observation: Observation) -> FeedbackArrays: ...
 
     @abstractmethod
-    def _step(self, slot: Slot) -> None: ...
+    def _step(self, slot: ObservedSlot) -> None: ...
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         return Proposal(self._decision(self._iterate.x), {"updates": self._iterate.updates})
 
     @np.errstate(all="ignore")
     def observe(self, observation: Observation) -> None:
-        layout, iterate, sample = self._layout, self._iterate, self._sample(observation)
+        graph, iterate, sample = self._graph, self._iterate, self._sample(observation)
         missed = iterate.updates - (observation.memo or {}).get("updates", iterate.updates)
         iterate.updates += 1
         iterate.lag += (min(missed, 4 * iterate.lag + 16) - iterate.lag) / min(iterate.updates, 8)
-        tamed, mistaken = self._scale.add(sample, layout)
+        clipped, mistaken = self._scale.add(sample, graph)
         if not self.options.primal_step:
-            sample = sample._replace(gradient=tamed)
+            sample = sample._replace(gradient=clipped)
             iterate.root_squares[mistaken] = 0
         if not self.options.dual_step:
             self._local.values[mistaken] = 0
-            self._edge.values[mistaken[layout.ends].any(axis=0)] = 0
-        gaps = layout.gaps(sample.x)
-        excess = finite((gaps**2).sum(axis=1) - layout.proximity)
-        self._local.watch(sample.constraints, norm(sample.jacobian * layout.width), sample.measured[:, None])
-        self._edge.watch(excess, 4 * norm(gaps * layout.width), True)
+            self._edge.values[mistaken[graph.ends].any(axis=0)] = 0
+        gaps = graph.gaps(sample.x)
+        excess = finite((gaps**2).sum(axis=1) - graph.proximity)
+        self._local.watch(sample.constraints, norm(sample.jacobian * graph.width), sample.measured[:, None])
+        self._edge.watch(excess, 4 * norm(gaps * graph.width), True)
         iterate.violation = float(np.maximum(sample.constraints, 0).sum() + np.maximum(excess, 0).sum())
-        slot = Slot(observation.slot, sample, gaps, excess, iterate.x if missed else sample.x)
+        slot = ObservedSlot(observation.slot, sample, gaps, excess, iterate.x if missed else sample.x)
         weighted = (self._local.values * sample.constraints).sum() + 2 * self._edge.values @ excess
-        self._feasibility.add(layout, sample.x, float(weighted), self._constraint_force(slot))
+        self._feasibility.add(graph, sample.x, float(weighted), self._constraint_gradient(slot))
         self._step(slot)
 
-    def _constraint_force(self, slot: Slot) -> Floats:
+    def _constraint_gradient(self, slot: ObservedSlot) -> Floats:
         # Both ends of an edge hold its multiplier, so each edge stands in the Lagrangian twice.
         local = np.einsum("nm,nmd->nd", self._local.values, slot.sample.jacobian)
-        return finite(local + 4 * self._layout.pull(self._edge.values[:, None] * slot.gaps))
+        return finite(local + 4 * self._graph.pull(self._edge.values[:, None] * slot.gaps))
 
-    def _lagrangian_gradient(self, slot: Slot) -> Floats:
+    def _lagrangian_gradient(self, slot: ObservedSlot) -> Floats:
         """∇L, which is also added to the sums of squares."""
-        gradient = slot.sample.gradient + self._constraint_force(slot)
+        gradient = slot.sample.gradient + self._constraint_gradient(slot)
         self._iterate.root_squares = np.minimum(np.hypot(self._iterate.root_squares, gradient), HUGE)
         return gradient
 
     def _default_primal_steps(self, per_coordinate: bool) -> Floats:
         """A share of the box over the root of the summed squared gradients, for each agent or each coordinate."""
-        width = self._layout.width
+        width = self._graph.width
         roots = self._iterate.root_squares * width
         whole = norm(roots)[:, None] / np.sqrt(np.count_nonzero(width) or 1)
         roots = np.hypot(roots, 0.1 * whole) if per_coordinate else whole
         return finite(BOX_SHARE * width * (width / np.maximum(roots, 1e-3 * self._scale.value()[:, None])))
 
-    def _descend(self, slot: Slot, gradient: Floats, steps: Floats | float) -> None:
+    def _descend(self, slot: ObservedSlot, gradient: Floats, steps: Floats | float) -> None:
         move = finite(steps * gradient) / (1 + self._iterate.lag)
-        self._iterate.x = self._layout.clip(slot.origin - move)
+        self._iterate.x = self._graph.clip(slot.origin - move)
 
-    def _ascend(self, slot: Slot, primal_steps: Floats | float, leak: float = 0.0) -> None:
+    def _ascend(self, slot: ObservedSlot, primal_steps: Floats | float, leak: float = 0.0) -> None:
         """λ ← [λ + μ·(g − leak·λ)]⁺ on every constraint and edge."""
-        layout, scale, given = self._layout, self._scale.value(), self.options.dual_step
-        steps = np.broadcast_to(primal_steps, layout.shape)
+        graph, scale, given = self._graph, self._scale.value(), self.options.dual_step
+        steps = np.broadcast_to(primal_steps, graph.shape)
         # How far the constraints would give way if their gradients were as steep as they lately have been.
-        softness = (steps / np.maximum(layout.width, TINY) / np.maximum(layout.width, TINY)).max(axis=1)
-        crowding = np.maximum(layout.around(np.sign(self._edge.values)) + (self._local.values > 0).sum(axis=1), 1)
+        softness = (steps / np.maximum(graph.width, TINY) / np.maximum(graph.width, TINY)).max(axis=1)
+        crowding = np.maximum(graph.around(np.sign(self._edge.values)) + (self._local.values > 0).sum(axis=1), 1)
         give = softness * np.sqrt(crowding)
         families = [(self._local, slot.sample.constraints, scale[:, None], give[:, None])]
-        if layout.edges:
-            families.append((self._edge, slot.excess, scale[layout.ends].min(axis=0), give[layout.ends].mean(axis=0)))
+        if graph.edges:
+            families.append((self._edge, slot.excess, scale[graph.ends].min(axis=0), give[graph.ends].mean(axis=0)))
         for multipliers, violation, unit, yields in families:
             step = given or multipliers.default_step(violation, unit, yields * multipliers.slope**2)
             change = step * (violation - leak * multipliers.values) / (1 + self._iterate.lag)
@@ -137,20 +141,23 @@ class BoxController(Controller[BoxT]):
 
     @np.errstate(all="ignore")
     def change(self, problem: BoxT) -> None:
-        before, after, iterate = self._layout, self._lay_out(problem), self._iterate
-        self.problem, self._layout = problem, after
-        agents, axes = origins(before.agents, after.agents), origins(range(before.shape[1]), range(after.shape[1]))
-        x = carry(iterate.x, axes, after.lower + self._start * after.width)
-        iterate.x = after.clip(carry(x, agents, x.mean(axis=0)[:, None], axis=0))
-        roots = carry(iterate.root_squares, axes)
-        iterate.root_squares = carry(roots, agents, np.median(roots, axis=0)[:, None], axis=0)
+        before, after, iterate = self._graph, self._agent_graph(problem), self._iterate
+        self.problem, self._graph = problem, after
+        agents, axes = (
+            old_positions(before.agents, after.agents),
+            old_positions(range(before.shape[1]), range(after.shape[1])),
+        )
+        x = reindex(iterate.x, axes, after.lower + self._start * after.width)
+        iterate.x = after.clip(reindex(x, agents, x.mean(axis=0)[:, None], axis=0))
+        roots = reindex(iterate.root_squares, axes)
+        iterate.root_squares = reindex(roots, agents, np.median(roots, axis=0)[:, None], axis=0)
         self._scale.change(agents)
         self._local.change(agents, axis=0)
-        self._local.change(origins(range(before.constraints), range(after.constraints)), axis=1)
-        self._edge.change(origins(before.edges, after.edges), axis=0)
+        self._local.change(old_positions(range(before.constraints), range(after.constraints)), axis=1)
+        self._edge.change(old_positions(before.edges, after.edges), axis=0)
         self._feasibility = Feasibility(after)
 
-    def _parts(self) -> dict[str, Saved]:
+    def _parts(self) -> dict[str, StatePart]:
         names = "iterate", "scale", "local", "edge", "feasibility"
         return {name: getattr(self, f"_{name}") for name in names}
 

@@ -31,7 +31,7 @@ class FlowGraph:
     """Arcs from `tail` to `head`, where node number `nodes` is the outside."""
 
     def __init__(self, nodes: int, tail: Ints, head: Ints) -> None:
-        self._nodes, self._tail, self._head = nodes, tail, head
+        self._nodes = nodes
         self._inner = ((tail < nodes) & (head < nodes)).nonzero()[0]
         ends = tail[self._inner], head[self._inner]
         pattern = csr_array((np.ones(len(self._inner)), ends), shape=(nodes, nodes))

@@ -1,19 +1,24 @@
-"""The queues at the nodes, kept in slot order however the feedback arrives."""
+"""The queues at the nodes, kept in slot order however the feedback arrives.
+
+N   nodes
+g   (N,) the work that a slot left unserved: A·x + arrivals
+q   (N,) the backlog
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from mecbo._core.controller import PENDING_WINDOW
-from mecbo.saddle._arrays import Saved, carry, finite
+from mecbo.saddle._arrays import StatePart, finite, reindex
 from mecbo.typing import Floats, Ints, Json
 
 # Advances a learner's virtual queues, in place, by one slot's unserved work.
 Advance = Callable[[Floats, Floats, int], None]
 
 
-class Ledger(Saved):
-    """Row 0 is the backlog, q ← [q + g]⁺ with g = A·x + arrivals. The other rows are a learner's virtual queues.
+class Queues(StatePart):
+    """Row 0 is the backlog, q ← [q + g]⁺. The other rows are a learner's virtual queues.
 
     Slots behind one that is unanswered stay open, and are replayed in order. An unanswered slot stands there
     as a guess until its feedback comes, or until it is so old that the guess is final.
@@ -64,11 +69,11 @@ class Ledger(Saved):
         return self._replay(self.open | {slot: {"unserved": g, "measured": None} for slot, g in guesses.items()})
 
     def change(self, nodes: Ints, start: Floats) -> None:
-        self.settled = carry(self.settled, nodes, start)
+        self.settled = reindex(self.settled, nodes, start)
         for entry in self.open.values():
-            entry["unserved"] = carry(entry["unserved"], nodes)
+            entry["unserved"] = reindex(entry["unserved"], nodes)
             if entry["measured"] is not None:
-                entry["measured"] = carry(entry["measured"], nodes, np.nan)
+                entry["measured"] = reindex(entry["measured"], nodes, np.nan)
         self.now = self._replay(self.open)
 
     def _replay(self, entries: dict[int, Json]) -> Floats:

@@ -1,9 +1,13 @@
-"""What a network's feedback tells of its scales: how much work comes, what it costs, and whether it fits."""
+"""What a network's feedback tells of its scales: how much work comes, what it costs, and whether it fits.
+
+N, E    nodes and links
+costs   (2, E) each link's quadratic and linear coefficient
+"""
 
 import numpy as np
 
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry
-from mecbo.saddle._routing.network import Network
+from mecbo.saddle._arrays import HUGE, TINY, StatePart, finite, reindex
+from mecbo.saddle._routing.problem import Network
 from mecbo.typing import Floats, Ints
 
 _KEPT = 15  # slots of costs behind each median
@@ -11,8 +15,13 @@ _REVIEW_EVERY = 32
 _ARRIVAL_MEMORY = 32
 _SCALE_MEMORY = 5  # reviews
 
+_PRIOR_WEIGHT = 0.02  # as much as one move of a seventh of the usual flow
+_SOFTEST = 0.3  # of the prior
+_OUTLIER_JUMP = 300
+_MEMORY = 200
 
-class Survey(Saved):
+
+class Scales(StatePart):
     """Scales in the caller's own units, so that steps built from them do not depend on those units.
 
     `work` is the mean arrival at a node that has any. A node's price is the marginal cost of its cheapest way
@@ -92,11 +101,11 @@ class Survey(Saved):
     def change(self, network: Network, nodes: Ints, links: Ints) -> None:
         before, self._network = self._network, network
         guesses = peer_costs(self.typical_costs, before, network)
-        self.recent_costs = carry(self.recent_costs, links, guesses)
-        self.typical_costs = carry(self.typical_costs, links, guesses)
-        self.limits = np.minimum(carry(self.limits / before.limit, links, 1.0), 1) * network.limit
-        self.arrivals, self.spread = carry(self.arrivals, nodes), carry(self.spread, nodes)
-        self.prices = carry(self.prices, nodes)
+        self.recent_costs = reindex(self.recent_costs, links, guesses)
+        self.typical_costs = reindex(self.typical_costs, links, guesses)
+        self.limits = np.minimum(reindex(self.limits / before.limit, links, 1.0), 1) * network.limit
+        self.arrivals, self.spread = reindex(self.arrivals, nodes), reindex(self.spread, nodes)
+        self.prices = reindex(self.prices, nodes)
         self._check_capacity()
 
 
@@ -105,3 +114,40 @@ def peer_costs(costs: Floats, before: Network, after: Network) -> Floats:
     peers = [costs[:, same] if same.any() else costs for same in (~before.serves, before.serves)]
     forwarding, serving = (np.median(group, axis=1, keepdims=True) for group in peers)
     return np.where(after.serves, serving, forwarding)
+
+
+class Curvature(StatePart):
+    """Turns gradient feedback into quadratic costs, so that every routing learner can use either form.
+
+    Each link's curvature is the least-squares slope of its changes of gradient on its changes of flow.
+    Too stiff a guess only slows a learner. Too soft a guess makes it swing, which brings the evidence to mend it.
+    """
+
+    def __init__(self, links: int) -> None:
+        self.last = np.full((2, links), np.nan)  # flow and gradient
+        self.sums = np.zeros((2, links))
+        self.jumps = np.zeros(links)
+
+    def costs(self, flow: Floats, gradient: Floats, reach: Floats) -> Floats:
+        """Quadratic and linear coefficients with this gradient at this flow. `reach` is each link's usual flow."""
+        point = np.array([flow, gradient])
+        moved, rose = finite(point - self.last)
+        moved /= reach
+        # The smaller of two gradients in a row is a size that one wild value cannot touch.
+        calm = finite(np.fmin(np.abs(gradient), np.abs(self.last[1])))
+        usual = calm[calm > 0].mean() if calm.any() else 0.0
+        # One wild value makes two jumps, up and back. A link that keeps jumping really is that steep.
+        jumped = np.abs(rose) > _OUTLIER_JUMP * (calm + usual)
+        self.jumps = self.jumps * (1 - 1 / _MEMORY) + jumped
+        credible = ~jumped | (self.jumps > 2)
+        self.last = np.where(np.isnan(gradient), self.last, point)
+        self.sums = finite(self.sums * (1 - 1 / _MEMORY) + credible * np.array([moved * rose / reach, moved**2]))
+        prior = (usual or np.abs(finite(gradient)).mean()) / reach
+        slope = finite(
+            np.maximum((self.sums[0] + _PRIOR_WEIGHT * prior) / (self.sums[1] + _PRIOR_WEIGHT), _SOFTEST * prior)
+        )
+        return np.where(np.isnan(gradient), np.nan, finite(np.array([slope / 2, gradient - slope * flow])))
+
+    def change(self, links: Ints) -> None:
+        self.last, self.sums = reindex(self.last, links, np.nan), reindex(self.sums, links)
+        self.jumps = reindex(self.jumps, links)

@@ -5,9 +5,8 @@ Gradients are measured per width of the box, so that the unit of each coordinate
 
 import numpy as np
 
-from mecbo.saddle._arrays import HUGE, TINY, Saved, carry, finite
-from mecbo.saddle._box.layout import Layout, Sample, norm
-from mecbo.saddle._outliers import Outliers
+from mecbo.saddle._arrays import HUGE, TINY, OutlierFilter, StatePart, finite, reindex
+from mecbo.saddle._convex.agents import AgentGraph, FeedbackArrays, norm
 from mecbo.typing import Floats, Ints, Json, Mask
 
 _MEMORY = 30  # slots
@@ -18,24 +17,24 @@ _SWINGS_KEPT = 1_000  # slots
 _HIGHEST = 1e3  # times the multiplier that would balance the cost's gradient
 
 
-class CostScale(Saved):
+class CostScale(StatePart):
     """How much each agent's cost changes across the box, or zero while that is not known."""
 
     def __init__(self, agents: int) -> None:
-        self._outliers = Outliers(agents)
+        self._outliers = OutlierFilter(agents)
         self.own = np.zeros(agents)
         self.shared = np.zeros(agents)
 
-    def add(self, sample: Sample, layout: Layout) -> tuple[Floats, Mask]:
-        """The tamed gradients, and the agents whose past was learned in the wrong unit."""
-        sizes = finite(norm(sample.gradient * layout.width))
-        factor, first_was_wild = self._outliers.add(sizes)
-        mistaken = first_was_wild | ((self.shared == 0) & (sizes > 0))
+    def add(self, sample: FeedbackArrays, graph: AgentGraph) -> tuple[Floats, Mask]:
+        """The clipped gradients, and the agents whose past was learned in the wrong unit."""
+        sizes = finite(norm(sample.gradient * graph.width))
+        factor, first_was_outlier = self._outliers.add(sizes)
+        mistaken = first_was_outlier | ((self.shared == 0) & (sizes > 0))
         rate = np.maximum(1 / np.maximum(self._outliers.nonzero, 1), 0.01) * (sizes > 0)
-        self.own = np.where(first_was_wild, sizes, self.own + rate * (sizes * factor - self.own))
+        self.own = np.where(first_was_outlier, sizes, self.own + rate * (sizes * factor - self.own))
         # An agent with little cost of its own must still pass its neighbours' pull along.
-        heard, trusted = np.zeros_like(sizes), self.shared * (self._outliers.nonzero != 1) * ~first_was_wild
-        np.maximum.at(heard, layout.ends.ravel(), trusted[layout.ends[::-1].ravel()])
+        heard, trusted = np.zeros_like(sizes), self.shared * (self._outliers.nonzero != 1) * ~first_was_outlier
+        np.maximum.at(heard, graph.ends.ravel(), trusted[graph.ends[::-1].ravel()])
         self.shared = np.maximum(self.own, 0.7 * heard)
         return sample.gradient * factor[:, None], mistaken
 
@@ -45,7 +44,7 @@ class CostScale(Saved):
 
     def change(self, agents: Ints) -> None:
         self._outliers.change(agents)
-        self.own, self.shared = carry(self.own, agents), carry(self.shared, agents)
+        self.own, self.shared = reindex(self.own, agents), reindex(self.shared, agents)
 
     def save(self) -> Json:
         return super().save() | {"outliers": self._outliers.save()}
@@ -55,7 +54,7 @@ class CostScale(Saved):
         self._outliers.load(state["outliers"])
 
 
-class Multipliers(Saved):
+class Multipliers(StatePart):
     """A family of multipliers, with the recent sizes of their constraints and of those constraints' gradients."""
 
     def __init__(self, shape: tuple[int, ...], start: float) -> None:
@@ -99,6 +98,6 @@ class Multipliers(Saved):
         return finite(scale / (np.maximum(self.slope, self.size) + TINY))
 
     def change(self, origin: Ints, axis: int) -> None:
-        self.values = carry(self.values, origin, self._start, axis)
+        self.values = reindex(self.values, origin, self._start, axis)
         for name in ("totals", "size", "slope", "count", "sign", "swings"):
-            setattr(self, name, carry(getattr(self, name), origin, 0, axis))
+            setattr(self, name, reindex(getattr(self, name), origin, 0, axis))

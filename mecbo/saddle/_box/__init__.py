@@ -1,1 +1,0 @@
-"""Problems on a box: `convex` for one decision maker, `consensus` for agents on a graph."""
