@@ -1,9 +1,7 @@
-"""What every offloading controller must do. One that is registered is enrolled."""
+"""How every registered offloading controller must learn, beyond what `check_controller` asks of any controller."""
 
 import copy
 import json
-import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from mecbo._core.state import decode_state, encode_state
 from mecbo.hosting import KINDS, controller_class
 from support.toy_cell import (
     PRICES,
-    TASK,
     assert_permitted,
     cost_of,
     decisions,
@@ -31,7 +28,6 @@ CELL = problem()
 CONTROLLERS = list(KINDS["offloading"].controllers)
 # The contract holds at any effort, so controllers that have these options spend less of it here.
 THRIFT = {"window": 30, "fit_starts": 1, "search_starts": 1, "iterations": 1}
-LAST_SLOT = 2**53 - 1
 # Drawing at random puts a third of the tasks on the best target.
 LEARNED = 0.55
 
@@ -182,18 +178,6 @@ def test_goes_on_learning_past_empty_and_huge_tasks(kind):
 
 @every_controller
 @pytest.mark.parametrize(
-    "costs", [[7.0], [0.0], [1e100, -1e100, 5e-324, 1.0]], ids=["constant", "zero", "at the limits"]
-)
-def test_odd_costs_leave_decisions_and_status_finite(kind, costs):
-    learner = build(kind)
-    answers = play(learner, CELL, 50 if costs == [7.0] else 22, lambda slot, cost: costs[slot % len(costs)])
-    json.dumps([learner.status(), [answer.prediction for answer in answers]], allow_nan=False)
-    assert all(math.isfinite(value) for value in learner._controller.gauges().values())
-    assert not learner.status().get("fit_failures")
-
-
-@every_controller
-@pytest.mark.parametrize(
     "definition",
     [
         pytest.param(problem(stations=[]), id="no stations"),
@@ -238,30 +222,10 @@ def test_idle_devices_are_left_out(kind, taught):
 
 
 @every_controller
-def test_unavailable_stations_are_not_used(kind, taught):
-    assert share_on("near", play(taught, CELL, 15, context=tasks(CELL) | {"unavailable": ["near"]})) == 0
-    assert share_on("local", play(taught, CELL, 5, context=tasks(CELL) | {"unavailable": ["near", "far"]})) == 1
-
-
-@every_controller
 def test_an_idle_device_may_have_no_target(kind):
     definition = problem(device("a", targets=["near"]), "b")
     context = tasks(definition, a={"idle": True}) | {"unavailable": ["near"]}
     assert all(each.decision.keys() == {"b"} for each in play(build(kind, definition), definition, 6, context=context))
-
-
-@every_controller
-def test_slots_may_jump_to_the_last(kind, taught):
-    early = taught.suggest(tasks(CELL))
-    for slot in (10**4, 10**12, LAST_SLOT - 12):
-        answer = taught.suggest(tasks(CELL), slot=slot)
-        assert_permitted(answer.decision, CELL)
-        taught.observe(answer, cost=measured(answer))
-    taught.observe(early, cost=measured(early))
-    answers = play(taught, CELL, 12)
-    assert answers[-1].slot == LAST_SLOT
-    json.dumps([taught.status(), [answer.prediction for answer in answers]], allow_nan=False)
-    assert not taught.status().get("fit_failures")
 
 
 @every_controller
@@ -284,9 +248,8 @@ def test_state_is_bounded_and_a_very_late_observation_is_taken(kind, lesson, tau
 
 
 @every_controller
-def test_predictions_are_ordered_and_cover_most_costs(kind, lesson):
+def test_predictions_cover_most_costs(kind, lesson):
     predicted = [answer for answer in lesson[0] if answer.prediction]
-    assert all(each.prediction["low"] <= each.prediction["cost"] <= each.prediction["high"] for each in predicted)
     covered = [each.prediction["low"] <= measured(each) <= each.prediction["high"] for each in predicted]
     assert sum(covered) >= 0.7 * len(covered)
 
@@ -350,45 +313,6 @@ def test_open_suggestions_outlive_a_change(kind, taught, changed):
     assert not taught.status().get("fit_failures")
 
 
-# Determinism
-
-
 @every_controller
-def test_a_saved_state_carries_on_bit_for_bit(kind, lesson):
-    learner, answers = build(kind), []
-    for slots in (0, 1, 12, 17):
-        answers += play(learner, CELL, slots)
-        learner = restored(kind, CELL, saved(learner), len(answers))
-    answers += play(learner, CELL, 5)
-    assert decisions(answers) == decisions(lesson[0][:35])
-    assert [each.prediction for each in answers] == [each.prediction for each in lesson[0][:35]]
-
-
-@every_controller
-def test_observations_alone_rebuild_the_state(kind, lesson):
-    controller = build(kind)._controller
-    for answer in lesson[0]:
-        # Through JSON, as a store would keep it.
-        suggestion = answer._ticket.suggestion
-        fields = json.loads(json.dumps([suggestion.context, suggestion.decision, suggestion.memo], allow_nan=False))
-        stored = type(suggestion)(suggestion.slot, *fields)
-        controller.observe(controller.problem.observation(stored, {"cost": measured(answer)}))
-        controller.status(), controller.gauges(), controller.alerts()
-    assert_same_state(encode_state(controller.save()), lesson[1])
-
-
-@every_controller
-def test_two_threads_decide_as_each_does_alone(kind, lesson):
-    with ThreadPoolExecutor(2) as pool:
-        mine, other = pool.map(lambda seed: decisions(play(build(kind, seed=seed), CELL, 25)), [3, 4])
-    assert mine == decisions(lesson[0][:25])
-    assert other == decisions(play(build(kind, seed=4), CELL, 25))
-    assert other != mine
-
-
-@every_controller
-def test_the_context_is_not_altered(kind):
-    context = tasks(CELL, a=TASK | {"signal_dbm": {"near": -80}})
-    before = copy.deepcopy(context)
-    answers = play(build(kind), CELL, 5, context=context)
-    assert all(answer._ticket.suggestion.context == before for answer in answers)
+def test_another_seed_decides_otherwise(kind, lesson):
+    assert decisions(play(build(kind, seed=4), CELL, 5)) != decisions(lesson[0][:5])

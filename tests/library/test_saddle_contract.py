@@ -1,4 +1,4 @@
-"""What every saddle-point learner in the registry must do, whatever its method."""
+"""What every registered saddle-point learner must do, beyond what `check_controller` asks of any controller."""
 
 import json
 from functools import cache
@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
-from mecbo._core.state import decode_state, encode_state
+from mecbo.hosting import controller_class
 from mecbo.saddle._kinds import SADDLE_KINDS
+from mecbo.testing import check_controller
 from mecbo.validation import LAST_SLOT
 from support.boxes import CONSENSUS, CONVEX, Quadratic, ball
 from support.flows import SEES_FIRST, sites
@@ -159,6 +160,15 @@ def reports(learner):
     return json.dumps([controller.status(), controller.gauges(), controller.alerts()], allow_nan=False)
 
 
+def test_it_keeps_the_contract_on_a_larger_problem(case):
+    check_controller(
+        controller_class(case.problem["kind"], case.controller),
+        problem=case.problem,
+        context=lambda slot: case.context(case.problem, slot) or {},
+        feedback=lambda suggestion: case.feedback(case.problem, suggestion),
+    )
+
+
 def test_it_reports_before_and_after_learning(case):
     learner = start(case)
     before = reports(learner)
@@ -167,37 +177,6 @@ def test_it_reports_before_and_after_learning(case):
     assert {"backlog", "multipliers"} <= learner.status().keys()
     assert learner._controller.gauges().keys() - {"disagreement"} == {"backlog", "violation", "multiplier"}
     assert learner._controller.alerts() == []
-
-
-def test_suggesting_and_reporting_change_nothing(case):
-    learner = start(case)
-    play(case, learner, 20)
-    before = saved(learner)
-    ask(case, learner, 4)
-    reports(learner)
-    assert saved(learner) == before
-
-
-def test_a_learner_reloaded_at_every_slot_decides_bit_for_bit_the_same(case):
-    def run(reload):
-        learner, problem, waiting, decisions = start(case), case.problem, [], []
-        for slot in range(45):
-            if slot == 36:
-                learner.change_problem(problem := case.changed())
-            answer = learner.suggest(case.context(problem, slot))
-            decisions.append(answer.decision)
-            if slot % 7 != 3:
-                waiting.append((answer, case.feedback(problem, answer)))
-            while slot % 3 == 2 and waiting:
-                answer, feedback = waiting.pop()
-                learner.observe(answer, **feedback)
-            if reload:
-                state = decode_state(encode_state(learner._controller.save()))
-                learner._controller = Learner(problem, case.controller)._controller
-                learner._controller.load(state)
-        return decisions, saved(learner), reports(learner)
-
-    assert run(reload=True) == run(reload=False)
 
 
 def test_a_saved_state_is_not_changed_by_later_slots(case):

@@ -119,7 +119,13 @@ def test_botorchs_stock_model_gives_the_same_numbers():
     np.testing.assert_allclose(posterior(z, y, points, THETA), expected, rtol=1e-6)
 
 
-def test_fit_reaches_the_likelihood_of_an_independent_optimiser():
+@pytest.fixture(params=["batched", "for a SciPy that BoTorch does not know"])
+def optimiser(request, monkeypatch):
+    if request.param != "batched":
+        monkeypatch.delattr("botorch.generation.gen.fmin_l_bfgs_b_batched", raising=False)
+
+
+def test_fit_reaches_the_likelihood_of_an_independent_optimiser(optimiser):
     z = inputs(60)
     y = draw(z, NO_CONTEXT)
     bounds = {"lengthscale": (0.1, 10), "noise_variance": (1e-3, 2), "rho": (1e-4, 0.5)}
@@ -136,7 +142,7 @@ def test_fit_reaches_the_likelihood_of_an_independent_optimiser():
 
 
 @pytest.mark.parametrize(("bonus", "power"), [("deviation", 0.5), ("variance", 1)])
-def test_search_finds_the_best_bound_of_equation_23(bonus, power):
+def test_search_finds_the_best_bound_of_equation_23(bonus, power, optimiser):
     z = inputs(26, devices=1)
     y = draw(z[:-1], THETA)
 

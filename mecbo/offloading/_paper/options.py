@@ -50,11 +50,11 @@ class BoOptions(Exp3Options):
     smoothness: Annotated[float, AfterValidator(_half_integer)] = 2.5
     """ν in (15)."""
     lengthscale: Moderate | None = None
-    """l in (15), where each knob's range has length 1. SearchRange by default."""
+    """l in (15), where each knob's range has length 1. Learned by default."""
     target_variance: Moderate | None = None
-    """ω in (16), for standardised costs. SearchRange by default."""
+    """ω in (16), for standardised costs. Learned by default."""
     noise_variance: Moderate | None = None
-    """σₒ² in (13), for standardised costs. SearchRange by default."""
+    """σₒ² in (13), for standardised costs. Learned by default."""
     refit_every: Annotated[int, Field(ge=1, le=1_000_000)] = 10
     """δ, counted in observations."""
     window: Annotated[int, Field(ge=2, le=500)] = 100
@@ -71,9 +71,9 @@ class BoOptions(Exp3Options):
 
 class TvboOptions(BoOptions):
     rho: Share | None = None
-    """ρ in (18): how much the cost function changes in a slot. SearchRange by default."""
+    """ρ in (18): how much the cost function changes in a slot. Learned by default."""
 
 
 class ContextualTvboOptions(TvboOptions):
     context_lengthscale: Moderate | None = None
-    """l of the contextual kernel in (31), over the natural logarithms of task sizes. SearchRange by default."""
+    """l of the contextual kernel in (31), over the natural logarithms of task sizes. Learned by default."""

@@ -100,7 +100,16 @@ class BoxProblem(Problem):
 
 
 class ConvexProblem(BoxProblem):
-    """Any convex cost on a box, with convex constraints g(x) ≤ 0 that must hold in the long run."""
+    """Any convex cost on a box, with convex constraints g(x) ≤ 0 that must hold in the long run.
+
+        minimise Σ_t f_t(x_t)  over lower ≤ x_t ≤ upper,  subject to  Σ_t g_t(x_t) ≤ 0
+
+    Source: Chen, Ling and Giannakis (2017), "An online convex optimization approach to proactive network resource
+    allocation".
+
+    >>> ConvexProblem(kind="convex", lower=[0, 0], upper=[5, 5], constraints=1).upper
+    [5.0, 5.0]
+    """
 
     kind: Literal["convex"]
 
@@ -122,7 +131,12 @@ class ConvexProblem(BoxProblem):
 
 
 class ConsensusProblem(BoxProblem):
-    """Agents that each have a convex problem, and stay within ‖x_i − x_j‖² ≤ `proximity` of their neighbours."""
+    """Agents that each have a convex problem, and stay within ‖x_i − x_j‖² ≤ `proximity` of their neighbours.
+
+    >>> box = {"lower": [-5], "upper": [5]}
+    >>> ConsensusProblem(kind="consensus", agents=["a", "b"], edges=[["a", "b"]], proximity=10, **box).edges
+    [['a', 'b']]
+    """
 
     kind: Literal["consensus"]
     agents: Annotated[list[Name], Field(min_length=1, max_length=MAX_AGENTS)]

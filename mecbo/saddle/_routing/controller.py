@@ -53,7 +53,7 @@ class RoutingController(Controller[RoutingProblem]):
 
     def __init__(self, problem: RoutingProblem, options: Any, seed: int) -> None:
         super().__init__(problem, options, seed)
-        self._network = problem._network
+        self._network = problem.network
         self._scales = Scales(self._network)
         self._latest = LatestSlot(self._network)
         self._queues = Queues(self._starting_queues(), self._advance)
@@ -160,7 +160,7 @@ class RoutingController(Controller[RoutingProblem]):
 
     @np.errstate(all="ignore")
     def change(self, problem: RoutingProblem) -> None:
-        before, after, latest = self._network, problem._network, self._latest
+        before, after, latest = self._network, problem.network, self._latest
         removed = latest.removed | {link.id: [link.source, link.to] for link in self.problem.links}
         latest.removed = dict([item for item in removed.items() if item[0] not in after.link_index][-MAX_LINKS:])
         self.problem, self._network, self._last_read = problem, after, None

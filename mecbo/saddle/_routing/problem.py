@@ -86,7 +86,7 @@ class Network:
         return np.frombuffer(quadratic + linear).reshape(2, -1)
 
     def _in_order(self, values: Json, missing: object) -> Collection[Any]:
-        # ObservedSlot JSON is most of a paper learner's step, and messages nearly always list the links as defined.
+        # Reading JSON is most of a paper learner's step, and messages nearly always list the links as defined.
         if list(values) == self.links:
             return values.values()
         return [values.get(name, missing) for name in self.links]
@@ -171,7 +171,17 @@ class Link(Schema):
 
 
 class RoutingProblem(Problem):
-    """Work arrives at nodes and flows along links. In the long run all of it must be served."""
+    """Work arrives at nodes and flows along links. In the long run all of it must be served.
+
+        minimise Σ_t f_t(x_t)  over 0 ≤ x_t ≤ max,  subject to  Σ_t (A·x_t + b_t) ≤ 0  for arrivals b_t
+
+    Source: Chen, Ling and Giannakis (2017), "An online convex optimization approach to proactive network resource
+    allocation".
+
+    >>> serve = {"id": "serve", "from": "a", "to": None, "max": 200}
+    >>> RoutingProblem(kind="routing", nodes=["a"], links=[serve]).network.limit
+    array([200.])
+    """
 
     kind: Literal["routing"]
     nodes: Annotated[list[Name], Field(min_length=1, max_length=MAX_NODES)]
@@ -182,7 +192,7 @@ class RoutingProblem(Problem):
     feedback_type: ClassVar[Any] = RoutingFeedback
 
     @cached_property
-    def _network(self) -> Network:
+    def network(self) -> Network:
         return Network(self.nodes, [(link.id, link.source, link.to, link.max) for link in self.links])
 
     @model_validator(mode="after")
@@ -213,7 +223,7 @@ class RoutingProblem(Problem):
             raise InvalidInput("costs", "is required, unless cost and gradient are given")
 
     def _check_names(self, message: Json, where: str) -> None:
-        network = self._network
+        network = self.network
         for field, given in message.items():
             noun = "node" if field in ("arrivals", "backlog") else "link"
             known = network.node_index if noun == "node" else network.link_index
