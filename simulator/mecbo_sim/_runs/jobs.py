@@ -110,7 +110,7 @@ def trial(scenario: Scenario, contender: Contender, seed: int) -> Json:
         return play(scenario, contender, seed).figures
     clocked = _Clocked(contender)
     with _ONE_PEER if isinstance(contender, Peer) else nullcontext():
-        return play(scenario, clocked, seed).figures | {"seconds": np.array(clocked.seconds)}
+        return play(scenario, clocked, seed).figures | {"seconds": np.array(clocked.seconds[: scenario.slots])}
 
 
 class _Clocked(Contender):

@@ -13,7 +13,7 @@ import numpy as np
 
 from mecbo.typing import Floats, Json
 from mecbo_sim._runs.contenders import Contender, Controller, Decider, Rule
-from mecbo_sim._worlds.base import ContinuousWorld, Delivery, Scenario, stream
+from mecbo_sim._worlds.base import ContinuousWorld, Delivery, Outcome, Scenario, stream
 
 Figures = dict[str, float]
 Replies = list[tuple[Any, Json]]  # each an answer, and its feedback
@@ -92,34 +92,57 @@ def play_slots(scenario: Scenario, contender: Contender, seed: int) -> Generator
     """Each slot's figures, for as long as they are asked for. Closing the generator ends the run."""
     world, channel = scenario.world(seed), _FeedbackChannel(scenario.delivery, seed)
     with contender.enter(world, seed) as decider:
-        problem = world.problem
         if not isinstance(contender, Rule) and (log := world.log()):
             decider.learn_log(log)
-        in_flight: dict[int, Any] = {}
+        if isinstance(world, ContinuousWorld):
+            yield from _play_tasks(world, decider, channel)
+        problem = world.problem
         for slot in count():
-            context, seconds = world.step(), 0.0
-            if isinstance(world, ContinuousWorld):
-                ended = [(in_flight.pop(begun), feedback) for begun, feedback in world.ended()]
-                seconds += _tell(decider, channel.exchange(slot, ended))
+            context = world.step()
             if world.problem is not problem:
                 problem = world.problem
                 decider.change_problem(problem)
-            start = time.perf_counter()
-            answer = decider.suggest(context)
-            seconds += time.perf_counter() - start
-            feedback, figures = world.play(answer.decision)
-            if isinstance(world, ContinuousWorld):
-                in_flight[slot] = answer
-            else:
-                seconds += _tell(decider, channel.exchange(slot, [(answer, feedback)]))
-            prediction = getattr(answer, "prediction", None) or {}
-            yield figures | {
-                "seconds": seconds,
-                "measured": feedback.get("cost", nan),
-                "predicted": prediction.get("cost", nan),
-                "low": prediction.get("low", nan),
-                "high": prediction.get("high", nan),
-            }
+            answer, seconds = _ask(decider, context)
+            outcome = world.play(answer.decision)
+            seconds += _tell(decider, channel.exchange(slot, [(answer, outcome.feedback)]))
+            yield _row(outcome, answer, seconds, outcome.feedback.get("cost", nan))
+
+
+def _play_tasks(world: ContinuousWorld, decider: Decider, channel: "_FeedbackChannel") -> Iterator[Figures]:
+    """Figures in the order of arrival. Tasks go on arriving while an earlier one's are waited for."""
+    in_flight: dict[int, tuple[Any, float]] = {}
+    rows: dict[int, Figures] = {}
+    due = 0
+    for slot in count():
+        context, replies = world.step(), []
+        for begun, outcome in world.ended():
+            answer, seconds = in_flight.pop(begun)
+            rows[begun] = _row(outcome, answer, seconds, outcome.figures["cost"])
+            replies.append((answer, outcome.feedback))
+        learning = _tell(decider, channel.exchange(slot, replies))
+        while due in rows:
+            yield rows.pop(due)
+            due += 1
+        answer, deciding = _ask(decider, context)
+        in_flight[slot] = answer, learning + deciding
+        world.play(answer.decision)
+
+
+def _row(outcome: Outcome, answer: Any, seconds: float, measured: float) -> Figures:
+    prediction = getattr(answer, "prediction", None) or {}
+    return outcome.figures | {
+        "seconds": seconds,
+        "measured": measured,
+        "predicted": prediction.get("cost", nan),
+        "low": prediction.get("low", nan),
+        "high": prediction.get("high", nan),
+    }
+
+
+def _ask(decider: Decider, context: Json | None) -> tuple[Any, float]:
+    """Its answer, and the seconds that it took."""
+    start = time.perf_counter()
+    return decider.suggest(context), time.perf_counter() - start
 
 
 def _tell(decider: Decider, arrived: Replies) -> float:

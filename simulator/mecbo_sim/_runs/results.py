@@ -125,6 +125,8 @@ class Results:
         yield self.table()
         window = max(1, self.slots // 20)
         for metric in scenario.metrics:
+            if metric.summary == "p99":
+                continue
             smooth = metric.summary == "mean" and window > 1
             shown = [name for name in self.runs if metric.key != "cost" or self._scored(name)]
             curves = {name: _moving_mean(self.series(name, metric.key), window if smooth else 1) for name in shown}
@@ -148,6 +150,8 @@ class Results:
     def _summary(self, name: str, metric: Metric) -> float:
         values = self.series(name, metric.key)
         values = values[:, -1] if metric.summary == "last" else values[np.isfinite(values)]
+        if metric.summary == "p99":
+            return float(np.percentile(values, 99))
         if metric.key == "cost":
             return float(values.mean()) if values.size and self._scored(name) else np.nan
         return self._denoised(values.mean(), metric.key) if values.size else np.nan

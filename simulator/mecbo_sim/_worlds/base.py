@@ -21,7 +21,7 @@ class Metric(NamedTuple):
     key: str
     label: str
     unit: str = ""
-    summary: Literal["mean", "last"] = "mean"
+    summary: Literal["mean", "last", "p99"] = "mean"
     """How a run is summed up. `last` suits a figure that accumulates by itself, such as fit."""
     limit: float | None = None
     """A budget on the summary. A run that passes it cannot win."""
@@ -82,11 +82,15 @@ class World(ABC):
 
 
 class ContinuousWorld(World):
-    """A slot is one task's arrival, and its feedback comes when the task ends. That of `play` is passed over."""
+    """A slot is one task's arrival, and its outcome is known only when the task ends, which every task does."""
 
     @abstractmethod
-    def ended(self) -> list[tuple[int, Json]]:
-        """The slot and the feedback of each task that ended between the last arrival and this one, in order."""
+    def play(self, decision: Json) -> Outcome:
+        """Send this slot's task on its way. The outcome is empty."""
+
+    @abstractmethod
+    def ended(self) -> list[tuple[int, Outcome]]:
+        """The slot and the outcome of each task that ended between the last arrival and this one, in order."""
 
 
 class Scenario(Schema):
