@@ -5,9 +5,9 @@
 `held_bytes` measures memory as the service's cache does.
 """
 
-from mecbo_api._engine._memory import held_by as held_bytes
+from mecbo_api._deployments.live import held_bytes
+from mecbo_api._deployments.service import Service
 from mecbo_api._errors import CannotStart, Refusal
 from mecbo_api._process import LocalServer, local_server
-from mecbo_api._service import Service
 
 __all__ = ["CannotStart", "LocalServer", "Refusal", "Service", "held_bytes", "local_server"]

@@ -4,8 +4,8 @@ from contextlib import closing
 
 import pytest
 
-from mecbo_api._service import Service
-from mecbo_api._store._open import open_database
+from mecbo_api._deployments.service import Service
+from mecbo_api._store.opening import open_database
 from support.browser import Tab, chromium
 from support.server import fork_server  # noqa: F401 (a fixture)
 

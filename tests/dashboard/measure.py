@@ -13,7 +13,7 @@ import httpx
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from mecbo_api._process import local_server
-from mecbo_api._store._open import open_database
+from mecbo_api._store.opening import open_database
 from support.growth import lengthen, multiply
 
 SHORT, LONG, DEPLOYMENTS = 1_000, 100_000, 10_000

@@ -9,10 +9,10 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
-from mecbo_api._dashboard._routes import router
-from mecbo_api._keys import create_key, revoke_key
-from mecbo_api._service import Service
-from mecbo_api._store._open import open_database
+from mecbo_api._deployments.keys import create_key, revoke_key
+from mecbo_api._deployments.service import Service
+from mecbo_api._http.dashboard.routes import router
+from mecbo_api._store.opening import open_database
 from support.calls import offloading, play
 from support.server import forked_server, free_port, wait_until
 

@@ -9,12 +9,12 @@ from statistics import fmean
 import pytest
 
 from mecbo.hosting import KINDS
-from mecbo_api._dashboard import _csv, _overview
-from mecbo_api._dashboard._timeline import POINTS, timeline
+from mecbo_api._deployments.keys import Grant
+from mecbo_api._deployments.service import Service
 from mecbo_api._errors import NotFound
-from mecbo_api._keys import Grant
-from mecbo_api._service import Service
-from mecbo_api._store._open import open_database
+from mecbo_api._http.dashboard import downloads, overview
+from mecbo_api._http.dashboard.timeline import POINTS, timeline
+from mecbo_api._store.opening import open_database
 from support.calls import offloading, play, play_example, whole_history
 from support.growth import lengthen, multiply, update
 
@@ -30,13 +30,13 @@ def reduced(service, id, **asked):
 
 
 def downloaded(service, id, rows, **asked):
-    text = "".join(_csv.history(service.database, id, rows, **dict.fromkeys(("first", "last", "latest")) | asked))
+    text = "".join(downloads.history(service.database, id, rows, **dict.fromkeys(("first", "last", "latest")) | asked))
     assert text.startswith("\ufeff")
     return list(csv.DictReader(io.StringIO(text[1:])))
 
 
 def listed(service, search=None, show=None, page=None, only=None):
-    return _overview.page(service.database, Grant(deployments=only), search, show, page)
+    return overview.page(service.database, Grant(deployments=only), search, show, page)
 
 
 def test_a_short_history_is_sent_whole_as_it_was_applied(service):
@@ -146,7 +146,7 @@ def test_a_download_breaks_off_if_the_deployment_is_deleted(service):
     service.create("cell", offloading(), "random")
     play(service, "cell", 1)
     lengthen(service.database, "cell", 3_000)
-    chunks = _csv.history(service.database, "cell", "decisions", None, None, None)
+    chunks = downloads.history(service.database, "cell", "decisions", None, None, None)
     next(chunks)
     service.delete("cell")
     with pytest.raises(NotFound):

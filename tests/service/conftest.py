@@ -10,8 +10,8 @@ import httpx
 import pytest
 
 from mecbo import hosting as _registry
-from mecbo_api._service import Service
-from mecbo_api._store._open import open_database
+from mecbo_api._deployments.service import Service
+from mecbo_api._store.opening import open_database
 from support.server import fork_server, forked_server  # noqa: F401 (a fixture)
 
 PLUGIN = str(Path(__file__).parents[1] / "support" / "plugin")

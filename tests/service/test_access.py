@@ -4,9 +4,9 @@ from contextlib import closing
 
 import pytest
 
+from mecbo_api._deployments.keys import create_key
 from mecbo_api._errors import CannotStart
-from mecbo_api._keys import create_key
-from mecbo_api._store._open import open_database
+from mecbo_api._store.opening import open_database
 from support.calls import assert_problem, offloading
 from support.server import forked_server
 

@@ -9,7 +9,7 @@ from sqlalchemy import select
 
 from mecbo.hosting import KINDS
 from mecbo_api._errors import Conflict, NotFound
-from mecbo_api._store._tables import snapshots
+from mecbo_api._store.tables import snapshots
 from support.calls import offloading, play, play_example
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from mecbo_api import ApiError, AsyncClient, Client, Unavailable, _answers
-from mecbo_api._service import Service
+from mecbo_api._deployments.service import Service
 from support.proxy import faulty_proxy
 from support.server import free_port
 

@@ -3,7 +3,7 @@
 import pytest
 
 from mecbo_api._errors import ControllerFault
-from mecbo_api._store._tables import records
+from mecbo_api._store.tables import records
 from support.calls import LOG, assert_problem, offloading, play
 
 RAISES = 666

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
 from mecbo import InvalidInput, Learner
-from mecbo_api._engine import _live
+from mecbo_api._deployments import live
 from mecbo_api._errors import Conflict, NotFound
 from support.calls import LOG, offloading, whole_history
 
@@ -17,7 +17,7 @@ replica = st.integers(0, 1)
 
 
 def test_the_service_follows_its_model(open_service, db_url, monkeypatch):
-    monkeypatch.setattr(_live, "SNAPSHOT_RECORDS", 3)
+    monkeypatch.setattr(live, "SNAPSHOT_RECORDS", 3)
     replicas, names = [open_service(db_url), open_service(db_url)], (f"d{n}" for n in itertools.count())
 
     class Machine(RuleBasedStateMachine):

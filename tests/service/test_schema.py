@@ -9,8 +9,8 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from mecbo_api._errors import CannotStart
-from mecbo_api._store._open import MIGRATIONS, open_database
-from mecbo_api._store._tables import SCHEMA_VERSION, metadata
+from mecbo_api._store.opening import MIGRATIONS, open_database
+from mecbo_api._store.tables import SCHEMA_VERSION, metadata
 from support.server import forking, free_port, open_on_cue
 
 

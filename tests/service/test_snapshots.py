@@ -5,14 +5,13 @@ import io
 import pytest
 from sqlalchemy import select, text
 
-from mecbo_api._engine import _live
-from mecbo_api._engine._live import SNAPSHOT_RECORDS, Stale
-from mecbo_api._engine._replay import load_live
+from mecbo_api._deployments import live
+from mecbo_api._deployments.live import SNAPSHOT_RECORDS, Stale
+from mecbo_api._deployments.replay import load_live
 from mecbo_api._errors import Damaged, NotFound
-from mecbo_api._store._queries import DEPLOYMENT
-from mecbo_api._store._snapshots import RELEASE, snapshot_row
-from mecbo_api._store._tables import problems, records, snapshots
-from mecbo_sim._bench._load import repeat_history
+from mecbo_api._store.queries import DEPLOYMENT
+from mecbo_api._store.retention import RELEASE, snapshot_row
+from mecbo_api._store.tables import problems, records, snapshots
 from support.calls import LOG, offloading, play, whole_history
 
 
@@ -33,14 +32,6 @@ def test_a_load_replays_only_what_follows_the_snapshot(open_service, db_url, unb
     assert service.database.all(select(snapshots.c.position)) == [(2 * SNAPSHOT_RECORDS,)]
     alter(service, records.update().where(records.c.position <= 2 * SNAPSHOT_RECORDS).values(body="unreadable"))
     assert play(open_service(db_url), "d", 3) == play(unbroken, "d", 3)
-
-
-def test_the_load_test_s_long_history_is_one_that_calls_could_have_made(service, unbroken):
-    started(service, slots=SNAPSHOT_RECORDS)
-    repeat_history(service.database, "d", 3)
-    assert service.database.all(select(snapshots.c.position)) == [(3 * SNAPSHOT_RECORDS,)]
-    service.export("d", file := io.BytesIO())
-    assert unbroken.import_(file)["observations"] == len(whole_history(service, "d")) == 3 * SNAPSHOT_RECORDS
 
 
 def test_a_load_that_loses_its_snapshot_to_a_newer_one_starts_again(open_service, sqlite_url):
@@ -125,7 +116,7 @@ def test_a_long_rebuild_is_kept_even_by_a_call_that_only_reads(open_service, db_
     service = open_service(db_url)
     started(service, unbroken, slots=SNAPSHOT_RECORDS + 5)
     alter(service, snapshots.update().values(release="0.0.1"))
-    monkeypatch.setattr(_live, "SNAPSHOT_SECONDS", 1e-9)
+    monkeypatch.setattr(live, "SNAPSHOT_SECONDS", 1e-9)
     assert open_service(db_url).get("d") == service.get("d")
     assert service.database.all(select(snapshots.c.position, snapshots.c.release)) == [(SNAPSHOT_RECORDS + 5, RELEASE)]
     assert play(service, "d", 3) == play(unbroken, "d", 3)
@@ -154,7 +145,7 @@ def test_retention_bounds_suggestions_that_are_never_answered(open_service, db_u
 
 
 def test_replaced_snapshots_leave_their_room_to_the_next(open_service, sqlite_url, monkeypatch):
-    monkeypatch.setattr(_live, "SNAPSHOT_RECORDS", 1)
+    monkeypatch.setattr(live, "SNAPSHOT_RECORDS", 1)
     service = open_service(sqlite_url)
     service.create("d", offloading("abcde"))
     play(service, "d", 20)

@@ -9,11 +9,11 @@ from sqlalchemy import func, select
 
 from mecbo import InvalidInput, Learner
 from mecbo.hosting import KINDS
-from mecbo_api._errors import Conflict, NotFound, Unavailable
-from mecbo_api._store import _lifecycle, _listing
-from mecbo_api._store._tables import PARTS, deployments
+from mecbo_api._deployments import views
+from mecbo_api._errors import Conflict, NotFound
+from mecbo_api._store import lifecycle
+from mecbo_api._store.tables import PARTS, deployments
 from support.calls import LOG, cost_of, offloading, play, play_example, whole_history
-from support.server import wait_until
 
 
 def row_counts(service):
@@ -120,12 +120,12 @@ def test_a_deployment_made_again_shares_nothing_with_the_old_one(open_service, d
 
 
 def test_a_delete_cut_short_is_finished_later(service, monkeypatch):
-    monkeypatch.setattr(_lifecycle, "_STEP", 3)
+    monkeypatch.setattr(lifecycle, "_STEP", 3)
     service.create("d", offloading(), "witness")
     play(service, "d", 10)
-    _lifecycle.hide(service.database, "d")
+    lifecycle.hide(service.database, "d")
     assert service.list() == {"items": [], "next": None, "total": 0}
-    _lifecycle.purge_abandoned(service.database)
+    lifecycle.purge_abandoned(service.database)
     assert set(row_counts(service).values()) == {0}
 
 
@@ -206,32 +206,6 @@ def test_deployments_on_threads_decide_as_they_do_alone_even_with_no_room_in_the
     assert len(service.cache._idle) == 1
 
 
-@pytest.mark.parametrize("fault", ["stale", "failing"])
-def test_calls_that_share_a_commit_do_not_share_a_fault(open_service, sqlite_url, unbroken, fault):
-    service, ids = open_service(sqlite_url), ["a", "b", "c"]
-    for id in ids:
-        for each in (service, unbroken):
-            each.create(id, offloading(), "witness")
-    if fault == "stale":
-        open_service(sqlite_url).suggest("b")
-        unbroken.suggest("b")
-    with ThreadPoolExecutor(3) as threads:
-        with service.database.write() as connection:
-            calls = {id: threads.submit(service.suggest, id) for id in ids}
-            wait_until(lambda: len(service.database._waiting) == 3)
-            if fault == "failing":  # an overflow, in a transaction that takes all three
-                connection.exec_driver_sql(
-                    "CREATE TRIGGER fail AFTER INSERT ON suggestions WHEN (SELECT count(*) FROM suggestions) > 2 "
-                    "BEGIN SELECT abs(-9223372036854775808); END"
-                )
-        failed = [id for id, call in calls.items() if isinstance(call.exception(), Unavailable)]
-    assert len(failed) == (fault == "failing")
-    for id in ids:
-        if id not in failed:
-            assert calls[id].result()["decision"] == unbroken.suggest(id)["decision"]
-        assert service.get(id)["suggestions"] == len(whole_history(service, id)) == unbroken.get(id)["suggestions"]
-
-
 def test_unanswered_suggestions_take_no_more_memory_and_can_still_be_observed(unbroken):
     unbroken.create("d", offloading(), "random")
     first = unbroken.suggest("d")["suggestion"]
@@ -243,7 +217,7 @@ def test_unanswered_suggestions_take_no_more_memory_and_can_still_be_observed(un
 
 
 def test_a_limit_past_the_largest_page_gives_that_page(unbroken, monkeypatch):
-    monkeypatch.setattr(_listing, "MAX_PAGE", 2)
+    monkeypatch.setattr(views, "MAX_PAGE", 2)
     unbroken.create("d", offloading(), "random")
     play(unbroken, "d", 3)
     page = unbroken.history("d", limit=10**20)

@@ -13,7 +13,7 @@ from sqlalchemy import select
 
 from mecbo import InvalidInput
 from mecbo_api._errors import Conflict, NotFound
-from mecbo_api._store._tables import deployments, records
+from mecbo_api._store.tables import deployments, records
 from support.calls import LOG, assert_problem, offloading, play, whole_history
 
 

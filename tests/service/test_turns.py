@@ -7,8 +7,8 @@ import pytest
 from sqlalchemy import select
 
 from mecbo import InvalidInput
-from mecbo_api._engine import _claims
-from mecbo_api._store._tables import deployments
+from mecbo_api._deployments import claims
+from mecbo_api._store.tables import deployments
 from support.calls import LOG, offloading
 from support.server import wait_until
 
@@ -47,7 +47,7 @@ def test_a_call_that_writes_nothing_gives_its_claim_up(service):
 
 
 def test_the_claim_of_a_dead_process_lapses_even_if_its_clock_was_ahead(service, monkeypatch):
-    monkeypatch.setattr(_claims, "LEASE_S", 0.1)
+    monkeypatch.setattr(claims, "LEASE_S", 0.1)
     service.create("d", offloading(), "witness")
     with service.database.write() as connection:
         connection.execute(deployments.update().values(claimed_until=time.time() + 1e6, version=1))

@@ -2,7 +2,7 @@
 
 from sqlalchemy import func, select
 
-from mecbo_api._store._tables import deployments, records, suggestions
+from mecbo_api._store.tables import deployments, records, suggestions
 
 
 def lengthen(database, id, slots):

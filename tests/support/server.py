@@ -21,7 +21,7 @@ from mecbo.hosting import KINDS
 from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, LocalServer
 
 _PRELOADED = [
-    *("mecbo_api._cli", "mecbo_api._server", "uvloop", "httptools"),
+    *("mecbo_api._cli", "mecbo_api._http.serve", "uvloop", "httptools"),
     *(next(iter(kind.controllers.values())).partition(":")[0] for kind in KINDS.values()),
     *("alembic.command", "psycopg", "sqlalchemy.dialects.postgresql.psycopg", "sqlalchemy.dialects.sqlite", "pytest"),
 ]
@@ -96,7 +96,7 @@ def _serve(arguments, variables, parent, log):
 
 def open_on_cue(db, cue):
     """For a process from `forking`, which cannot import a test module."""
-    from mecbo_api._store._open import open_database
+    from mecbo_api._store.opening import open_database
 
     cue.wait(120)
     open_database(db).close()

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mecbo import InvalidInput, MissingExtra
-from mecbo_api._cli import _data, _deployments, _keys, _serve
+from mecbo_api._cli import local, remote
 from mecbo_api._errors import CannotStart, Refusal
 
 app = typer.Typer(
@@ -16,13 +16,13 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, and so keys
 )
-app.command()(_serve.serve)
-app.add_typer(_deployments.app, name="deployments")
-app.command()(_data.logs)
-app.command()(_data.export)
-app.command("import")(_data.import_)
-app.add_typer(_keys.app, name="keys")
-app.command()(_data.backup)
+app.command()(local.serve)
+app.add_typer(remote.deployments, name="deployments")
+app.command()(remote.logs)
+app.command()(remote.export)
+app.command("import")(remote.import_)
+app.add_typer(local.keys, name="keys")
+app.command()(local.backup)
 
 
 def _print_version(asked: bool) -> None:

@@ -15,12 +15,11 @@ from pathlib import Path
 import httpx
 
 from mecbo.hosting import KINDS
-from mecbo_api._keys import create_key
+from mecbo_api._deployments.keys import create_key
+from mecbo_api._deployments.service import Service
 from mecbo_api._process import local_server
-from mecbo_api._service import Service
-from mecbo_api._store._backup import back_up
-from mecbo_api._store._open import open_database
-from mecbo_api._store._snapshots import RELEASE
+from mecbo_api._store.opening import back_up, open_database
+from mecbo_api._store.retention import RELEASE
 
 LOG = b"slot,device,target,power_w,cpu_hz,cost\n0,cam-1,north,0.1,1e8,1.3\n1,cam-1,local,0.1,1e8,1.5\n"
 

@@ -48,7 +48,7 @@ class Witness(OffloadingController):
         shown = [[each.slot, each.context, each.decision, each.memo, each.prediction] for each in pending]
         draws = np.random.default_rng([*self._digest(slot, context, shown).tolist(), rng.integers(2**32)])
         space = self.space
-        view = space.view(context)
+        view = space.context_arrays(context)
         target = np.where(view.allowed, draws.random(view.allowed.shape), -1).argmax(axis=1)
         power = space.power.high * draws.uniform(0.1, 1, len(target))
         if context.get("unavailable"):

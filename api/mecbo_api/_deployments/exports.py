@@ -1,0 +1,175 @@
+"""The export format. Every later release must read version 1, so these shapes never change.
+
+A file is JSON lines: a header; one `{"deployment": …}`; lines of `problem`, `suggestion`, `record`, `fingerprint`
+and `snapshot`, each snapshot after the `state` lines that hold its bytes; and last the SHA-256 of all that came before.
+"""
+
+import hashlib
+from base64 import b64encode
+from collections.abc import Iterator
+from typing import IO, Annotated, Any, Literal
+
+from pydantic import Field
+from sqlalchemy import Connection, Row, Table, bindparam, select
+
+from mecbo.validation import LAST_SLOT, Name, Schema, Seed, Slot
+from mecbo_api._deployments.requests import DeploymentId, no_deployment
+from mecbo_api._deployments.views import RECENT_COSTS
+from mecbo_api._json import dump
+from mecbo_api._store import queries, tables
+from mecbo_api._store.database import Database
+from mecbo_api._store.retention import RELEASE, is_intact
+from mecbo_api._store.tables import PARTS, snapshots
+
+NAME = "mecbo-export"
+VERSION = 1
+MEDIA_TYPE = "application/x-ndjson"
+
+Count = Annotated[int, Field(ge=0, le=LAST_SLOT + 1)]
+Time = Annotated[float, Field(ge=0, le=2e11)]
+Digest = Annotated[str, Field(pattern="^[0-9a-f]{1,64}$")]
+Object = dict[str, Any]
+
+
+class AlertLine(Schema):
+    code: str
+    message: str
+
+
+class DeploymentLine(Schema):
+    id: DeploymentId
+    kind: Name
+    controller: Name
+    options: Object
+    seed: Seed
+    origin: Digest
+    created_at: Time
+    revision: Count
+    next_slot: Count
+    records: Count
+    cut: Count
+    suggestions: Count
+    observations: Count
+    logged: Count
+    failed: Count
+    suggested_at: Time | None
+    observed_at: Time | None
+    recent_costs: Annotated[list[float], Field(max_length=RECENT_COSTS)]
+    alerts: Annotated[list[AlertLine], Field(max_length=1_000)]
+
+
+class ProblemLine(Schema):
+    revision: Count
+    definition: Object
+
+
+class SuggestionLine(Schema):
+    slot: Slot
+    nonce: Digest
+    request_id: Name | None
+    revision: Count
+    at: Time
+    context: Object
+    decision: Object
+    memo: str | None  # JSON as text, since it may hold infinities
+    prediction: dict[str, float] | None
+
+
+class RecordLine(Schema):
+    position: Count
+    type: Literal["observation", "failed", "logged", "problem"]
+    slot: Slot | None
+    at: Time
+    body: Object
+    cost: float | None
+    gauges: dict[str, float] | None
+
+
+class LoggedBody(Schema):
+    slot: Annotated[int, Field(ge=-LAST_SLOT - 1, le=LAST_SLOT)]
+    context: Object
+    decision: Object
+    feedback: Object
+
+
+class ProblemBody(Schema):
+    revision: Count
+
+
+class FingerprintLine(Schema):
+    fingerprint: Name
+
+
+class SnapshotLine(Schema):
+    position: Count
+    revision: Count
+    next_slot: Count
+    format: Annotated[int, Field(ge=0, le=2**31 - 1)]
+    release: Name
+    sha256: Digest
+
+
+LINES: dict[str, tuple[Table, type[Schema]]] = {
+    "problem": (tables.problems, ProblemLine),
+    "suggestion": (tables.suggestions, SuggestionLine),
+    "record": (tables.records, RecordLine),
+    "fingerprint": (tables.fingerprints, FingerprintLine),
+    "snapshot": (tables.snapshots, SnapshotLine),
+}
+# Columns that the store keeps as text, and the file as JSON values.
+NESTED = frozenset(
+    {"options", "recent_costs", "alerts", "definition", "context", "decision", "prediction", "body", "gauges"}
+)
+
+
+def last_line(sha256: str) -> bytes:
+    return f'{{"sha256":"{sha256}"}}\n'.encode()
+
+
+_ROWS_AT_ONCE = 50
+_STATE_BYTES_A_LINE = 3 * 2**18
+
+
+def export_deployment(database: Database, id: str, file: IO[bytes]) -> None:
+    digest = hashlib.sha256()
+    with database.read() as connection:
+        for text in _lines(connection, id):
+            line = f"{text}\n".encode()
+            digest.update(line)
+            file.write(line)
+    file.write(last_line(digest.hexdigest()))
+
+
+def _lines(connection: Connection, id: str) -> Iterator[str]:
+    deployment = connection.execute(queries.DEPLOYMENT, {"id": id}).first()
+    if deployment is None:
+        raise no_deployment(id)
+    yield dump({"format": NAME, "version": VERSION, "release": RELEASE})
+    yield _line("deployment", DeploymentLine, deployment)
+    for name, (table, shape) in LINES.items():
+        for row in _rows(connection, table, deployment.number):
+            if table is snapshots:
+                if not is_intact(row):
+                    continue
+                for start in range(0, len(row.state), _STATE_BYTES_A_LINE):
+                    yield dump({"state": b64encode(row.state[start : start + _STATE_BYTES_A_LINE]).decode()})
+            yield _line(name, shape, row)
+
+
+def _rows(connection: Connection, table: Table, number: int) -> Iterator[Row[Any]]:
+    order = PARTS[table]
+    first = select(table).where(table.c.deployment == number).order_by(order).limit(_ROWS_AT_ONCE)
+    later = first.where(order > bindparam("after"))
+    page = connection.execute(first).all()
+    while page:
+        yield from page
+        page = connection.execute(later, {"after": page[-1]._mapping[order]}).all()
+
+
+def _line(name: str, shape: type[Schema], row: Row[Any]) -> str:
+    values = row._mapping
+    fields = (
+        f'"{field}":{(values[field] or "null") if field in NESTED else dump(values[field])}'
+        for field in shape.model_fields
+    )
+    return f'{{"{name}":{{{",".join(fields)}}}}}'

@@ -1,0 +1,152 @@
+"""Takes an export in. It is untrusted, so the deployment stays out of sight until all of it is stored and checked."""
+
+import hashlib
+import io
+import zipfile
+from base64 import b64decode
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO
+
+from sqlalchemy import Table, exc
+
+from mecbo import InvalidInput
+from mecbo.typing import Json
+from mecbo.validation import Schema, parse, quote
+from mecbo_api._deployments.audit import audit
+from mecbo_api._deployments.exports import LINES, NAME, NESTED, VERSION, DeploymentLine, last_line
+from mecbo_api._errors import Conflict, TooLarge, Unavailable
+from mecbo_api._json import MAX_VALUES, dump_given, read_object
+from mecbo_api._store import lifecycle, queries
+from mecbo_api._store.database import Database
+from mecbo_api._store.tables import deployments, snapshots
+
+_BATCH_BYTES = 2 * 2**20
+
+
+def import_deployment(database: Database, file: IO[bytes], id: str | None) -> str:
+    """Returns the deployment's id, which is the exported one unless another is given."""
+    rows = read_rows(file)
+    row = lifecycle.new_row(**next(rows)[1])
+    id = id or row["id"]
+    taken = Conflict(f"id: deployment {quote(id)} exists. Delete it first, or import under another id.")
+    if database.first(queries.HEAD, id=id):
+        raise taken
+    number = lifecycle.add_hidden(database, row)
+    try:
+        _store(database, number, rows)
+        audit(database, row | {"number": number, "id": None})
+    except BaseException:
+        with suppress(Unavailable):
+            lifecycle.purge(database, number)
+        raise
+    try:
+        lifecycle.reveal(database, number, id)
+    except exc.IntegrityError:
+        lifecycle.purge(database, number)
+        raise taken from None
+    return id
+
+
+def _store(database: Database, number: int, rows: Iterator[tuple[Table, Json]]) -> None:
+    batch: dict[Table, list[Json]] = {}
+    size = 0
+    for table, row in rows:
+        batch.setdefault(table, []).append({"deployment": number, **row})
+        size += 500 + sum(len(value) for value in row.values() if isinstance(value, str | bytes))
+        if size > _BATCH_BYTES:
+            _write(database, batch)
+            batch, size = {}, 0
+    _write(database, batch)
+
+
+def _write(database: Database, batch: dict[Table, list[Json]]) -> None:
+    try:
+        with database.write() as connection:
+            for table, rows in batch.items():
+                connection.execute(queries.INSERT[table], rows)
+    except (exc.IntegrityError, exc.DataError, UnicodeError):
+        raise InvalidInput("export", "repeats a slot, a record or a request id, or holds what is not text") from None
+
+
+_LONGEST_LINE = 32 * 2**20
+
+
+def read_rows(file: IO[bytes]) -> Iterator[tuple[Table, Json]]:
+    """Rows in the store's form, the deployment's first. None comes before the checksum has been verified."""
+    _check_header(file)
+    end = _check_sum(file)
+    file.seek(0)
+    file.readline()
+    state, number = bytearray(), 1
+    while file.tell() < end:
+        number += 1
+        where, line = f"export line {number}", file.readline(_LONGEST_LINE)
+        if not line.endswith(b"\n"):
+            raise TooLarge(f"{where}: is longer than {_LONGEST_LINE // 2**20} MiB.")
+        entry = read_object(line, where, 2 * MAX_VALUES)
+        name, value = entry.popitem() if len(entry) == 1 else ("", None)
+        if number == 2 and name == "deployment":
+            yield deployments, _row(DeploymentLine, value, where)
+        elif number > 2 and name == "state":
+            state += _decoded(value, where)
+        elif number > 2 and name in LINES:
+            table, shape = LINES[name]
+            row = _row(shape, value, where)
+            if table is snapshots:
+                row["state"], state = _checked_state(bytes(state), row["sha256"], where), bytearray()
+            yield table, row
+        else:
+            raise InvalidInput(where, "is not a line that an export has at that place")
+    if number == 1:
+        raise InvalidInput("export", "holds no deployment")
+
+
+def _check_header(file: IO[bytes]) -> None:
+    file.seek(0)
+    try:
+        header = read_object(file.readline(1_000))
+    except InvalidInput:
+        header = {}
+    if header.get("format") != NAME:
+        raise InvalidInput("export", "is not a file from GET /deployments/{id}/export, or its first line was changed")
+    if header.get("version") != VERSION:
+        found = quote(header.get("version"))
+        raise InvalidInput("export", f"has version {found}, and this release reads version {VERSION}; upgrade mecbo")
+
+
+def _check_sum(file: IO[bytes]) -> int:
+    """Returns where the checksum's own line starts."""
+    digest = hashlib.sha256()
+    end = file.seek(0, io.SEEK_END) - len(last_line(digest.hexdigest()))
+    file.seek(0)
+    while file.tell() < end:
+        digest.update(file.read(min(2**20, end - file.tell())))
+    if file.read() != last_line(digest.hexdigest()):
+        raise InvalidInput("export", "does not match its checksum, so it was cut short or edited")
+    return end
+
+
+def _row(shape: type[Schema], value: object, where: str) -> Json:
+    fields = parse(shape, value, where).model_dump(mode="python")
+    return fields | {name: dump_given(fields[name], where) for name in NESTED if fields.get(name) is not None}
+
+
+def _decoded(text: object, where: str) -> bytes:
+    try:
+        return b64decode(text, validate=True)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InvalidInput(where, "is not base64") from None
+
+
+def _checked_state(state: bytes, sha256: str, where: str) -> bytes:
+    """Ours are never compressed, so one that unpacks to more than its size is a trap."""
+    try:
+        members = zipfile.ZipFile(io.BytesIO(state)).infolist()
+    except Exception:  # zipfile has many errors of its own
+        members = []
+    stored = all(each.compress_type == zipfile.ZIP_STORED for each in members)
+    plain = members and stored and sum(each.file_size for each in members) <= len(state)
+    if not plain or hashlib.sha256(state).hexdigest() != sha256:
+        raise InvalidInput(where, "holds a damaged snapshot")
+    return state

@@ -1,0 +1,169 @@
+"""One deployment in memory, and the one way in which it writes to the store."""
+
+import gc
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from types import BuiltinFunctionType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import Row, Table
+
+from mecbo import Controller, Suggestion
+from mecbo.hosting import PENDING_WINDOW, save_state
+from mecbo.typing import Json
+from mecbo_api._deployments import faults
+from mecbo_api._deployments.views import open_suggestions
+from mecbo_api._errors import StoreAway, Unavailable
+from mecbo_api._json import load
+from mecbo_api._store import queries, retention
+from mecbo_api._store.appends import CHANGED, TABLES, Append
+from mecbo_api._store.database import Database
+
+# A snapshot is taken when a load would otherwise replay this many records, or for this long.
+SNAPSHOT_RECORDS = 50
+SNAPSHOT_SECONDS = 1.0
+_ROWS_AT_ONCE = 2_000
+
+Inserts = Mapping[Table, list[Json]]
+
+
+class Stale(Exception):
+    """Another process changed the deployment meanwhile. Nothing was written; start the call again."""
+
+
+class Issued(NamedTuple):
+    suggestion: Suggestion
+    nonce: str
+    revision: int
+    text_size: int
+
+    @classmethod
+    def from_row(cls, row: Mapping[Any, Any]) -> "Issued":
+        size = len(row["context"]) + len(row["decision"]) + len(row["memo"] or "")
+        return cls(read_suggestion(row), row["nonce"], row["revision"], size)
+
+
+def read_suggestion(row: Mapping[Any, Any]) -> Suggestion:
+    """Controllers only ever see what was read back from text, so a restart cannot change what they see."""
+    decision, prediction = load(row["decision"], finite=True), load(row["prediction"], finite=True)
+    return Suggestion(row["slot"], load(row["context"]), decision, load(row["memo"]), prediction)
+
+
+class Live:
+    """A controller that has folded in exactly the records that `row` counts, unless it is `dirty`."""
+
+    def __init__(self, database: Database, row: Json, controller: Controller[Any], definition: str) -> None:
+        self.database = database
+        self.row = row
+        self.controller = controller
+        self.definition = definition
+        self.recent: dict[int, Issued | None] = {}  # the latest suggestions by slot; None once answered
+        self.dirty = False  # true from the first change in memory until the store has it too
+        self.snapshot_position = 0
+        self.replay_s = 0.0  # processor time that the records after the snapshot took
+        self.snapshot_soon = False
+        self.retain: int | None = None
+        self.writes_alone = 0  # since another process last wrote
+        self._controller_size = 0
+
+    @property
+    def pending(self) -> list[Suggestion]:
+        return [issued.suggestion for issued in self.recent.values() if issued]
+
+    @property
+    def size(self) -> int:
+        """Bytes of memory. Parsed JSON takes about six times its text."""
+        text = sum(issued.text_size for issued in self.recent.values() if issued)
+        return 10_000 + self._controller_size + len(self.definition) + 6 * text
+
+    def measure(self) -> None:
+        """Too slow for every call, so it is done on loading, at the first record, and with each snapshot."""
+        self._controller_size = held_bytes(self.controller)
+
+    def remember(self, issued: Issued) -> None:
+        self.recent[issued.suggestion.slot] = issued
+        if len(self.recent) > PENDING_WINDOW:
+            del self.recent[next(iter(self.recent))]
+
+    def first(self, query: Any, **values: Any) -> Row[Any] | None:
+        return self.database.first(query, owner=self.row["number"], **values)
+
+    def all(self, query: Any, **values: Any) -> Sequence[Row[Any]]:
+        return self.database.all(query, owner=self.row["number"], **values)
+
+    def commit(self, changes: Json, inserts: Inserts) -> None:
+        """Writes all of it or none, and only if nobody else has written since `row` was read."""
+        number, seen = self.row["number"], self.row["version"]
+        changes = changes | {"version": seen + 1, "claimed_until": None}
+        row = self.row | changes
+        snapshot_due, kept = self._snapshot_due(row), self._suggestions_to_keep(changes)
+        if not (snapshot_due or kept) and changes.keys() <= CHANGED.keys() and inserts.keys() <= {*TABLES}:
+            owned = {table: [{"deployment": number, **each} for each in rows] for table, rows in inserts.items()}
+            self.database.append(append := Append(seen, row, owned))
+            if not append.written:
+                raise StoreAway if append.met_outage else Stale
+            self._advance(row)
+            return
+        snapshot = self._snapshot(row) if snapshot_due else None
+        with self.database.write() as connection:
+            if not connection.execute(queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
+                raise Stale
+            for table, rows in inserts.items():
+                for start in range(0, len(rows), _ROWS_AT_ONCE):
+                    step = [{"deployment": number, **each} for each in rows[start : start + _ROWS_AT_ONCE]]
+                    connection.execute(queries.INSERT[table], step)
+            if snapshot:
+                window_start = next(iter(self.recent), 0)
+                row["cut"] = retention.keep(connection, snapshot, row["cut"], self.retain, window_start)
+            if kept:
+                retention.drop_unanswered(connection, number, kept)
+        self._advance(row)
+        if snapshot_due:
+            self.snapshot_position, self.replay_s, self.snapshot_soon = row["records"], 0.0, False
+            self.measure()
+
+    def _advance(self, row: Json) -> None:
+        is_first_record = row["records"] and not self.row["records"]
+        self.row, self.dirty = row, False
+        self.writes_alone += 1
+        if is_first_record:
+            self.measure()
+
+    def keep_what_was_rebuilt(self) -> None:
+        """After a call that wrote nothing, so that no other process has to replay a long history again."""
+        if self.replay_s >= SNAPSHOT_SECONDS:
+            with suppress(Stale, Unavailable):
+                self.commit({}, {})
+
+    def _snapshot_due(self, row: Json) -> bool:
+        behind = row["records"] - self.snapshot_position
+        return behind >= SNAPSHOT_RECORDS or (behind > 0 and (self.snapshot_soon or self.replay_s >= SNAPSHOT_SECONDS))
+
+    def _suggestions_to_keep(self, changes: Json) -> int | None:
+        """Now and then under retention, if so many are unanswered that the cut may not be keeping up."""
+        if self.retain is None or "suggestions" not in changes or changes["suggestions"] % min(self.retain, 1_000):
+            return None
+        return 2 * self.retain if open_suggestions(self.row) > self.retain else None
+
+    def _snapshot(self, row: Json) -> Json | None:
+        state = faults.attempt(row, "save its state", lambda: save_state(self.controller), None)
+        return None if state is None else retention.snapshot_row(row, state)
+
+
+# What these refer to is shared by all controllers.
+_CODE = (type, ModuleType, FunctionType, BuiltinFunctionType)
+
+
+def held_bytes(root: object) -> int:
+    """Bytes in all the objects and NumPy arrays that can be reached from `root`."""
+    seen: set[int] = set()
+    total, layer = 0, [root]
+    while layer:
+        fresh = {id(each): each for each in layer if id(each) not in seen and not isinstance(each, _CODE)}
+        seen.update(fresh)
+        total += sum(map(sys.getsizeof, fresh.values()))  # an array's includes its data, unless it is a view
+        layer = gc.get_referents(*fresh.values())
+        layer += [each.base for each in fresh.values() if isinstance(each, np.ndarray)]
+    return total

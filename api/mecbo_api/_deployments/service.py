@@ -1,0 +1,150 @@
+"""The service without HTTP. Its methods take and return plain JSON values."""
+
+import hashlib
+import json
+import time
+from contextlib import suppress
+from typing import IO, Any, Self
+
+from sqlalchemy import exc
+
+from mecbo.hosting import build_controller, read_controller, read_problem
+from mecbo.typing import Json
+from mecbo.validation import parse, quote
+from mecbo_api._deployments import calls, faults, views
+from mecbo_api._deployments.cache import CACHE_MB, Cache
+from mecbo_api._deployments.exports import export_deployment
+from mecbo_api._deployments.imports import import_deployment
+from mecbo_api._deployments.live import Live
+from mecbo_api._deployments.requests import (
+    CreateCall,
+    DeploymentId,
+    ObserveCall,
+    SuggestCall,
+    could_exist,
+    no_deployment,
+    read_observe_call,
+)
+from mecbo_api._errors import Conflict, Unavailable
+from mecbo_api._json import dump, dump_given, load
+from mecbo_api._store import lifecycle, queries
+from mecbo_api._store.database import Database
+from mecbo_api._store.opening import open_database, open_in_memory
+from mecbo_api._store.tables import problems
+
+
+class Service:
+    """Safe to call from many threads, and beside other processes on the same database."""
+
+    def __init__(self, database: Database, *, cache_mb: float = CACHE_MB, retain: int | None = None) -> None:
+        self.database = database
+        self.cache = Cache(database, cache_mb * 2**20, retain)
+
+    @classmethod
+    def open(cls, db: str) -> Self:
+        """A service on `sqlite:///PATH` or `postgresql://…`, whose tables it creates or upgrades."""
+        return cls(open_database(db))
+
+    @classmethod
+    def in_memory(cls) -> Self:
+        """A private service that keeps nothing once it is closed."""
+        return cls(open_in_memory())
+
+    def close(self) -> None:
+        self.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def create(self, id: str, problem: Json, controller: Json | str | None = None, seed: int | None = None) -> Json:
+        settings = {"kind": controller} if isinstance(controller, str) else controller
+        self.add(parse(CreateCall, {"id": id, "problem": problem, "controller": settings, "seed": seed}))
+        return self.get(id)
+
+    def add(self, call: CreateCall) -> bool:
+        """Whether the deployment is new, and not the result of the same call made before."""
+        problem, seed = read_problem(call.problem), call.seed or 0
+        options = read_controller(call.controller, problem.kind)
+        controller = build_controller(problem, options, seed)
+        # The controller as it was asked for, so that the same call still matches after the default has changed.
+        asked = [problem.model_dump(exclude_defaults=True), call.controller or {}, seed]
+        origin = hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()
+        row = lifecycle.new_row(id=call.id, kind=problem.kind, controller=options.pop("kind"), seed=seed)
+        row |= {"options": dump_given(options, "controller"), "origin": origin, "created_at": time.time()}
+        first = {"revision": 0, "definition": (definition := dump(call.problem))}
+        while (existing := self.database.first(queries.DEPLOYMENT, id=call.id)) is None:
+            with suppress(exc.IntegrityError):
+                with self.database.write() as connection:
+                    number = lifecycle.add(connection, row)
+                    connection.execute(queries.INSERT[problems], {"deployment": number, **first})
+                live = Live(self.database, row | {"number": number}, controller, definition)
+                live.measure()
+                self.cache.put(call.id, live)
+                return True
+        if existing.origin != origin:
+            raise Conflict(f"id: deployment {quote(call.id)} exists, with another problem, controller or seed.")
+        return False
+
+    def get(self, id: str) -> Json:
+        return self.cache.run(could_exist(id), _describe)
+
+    def list(
+        self,
+        search: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+        *,
+        only: frozenset[str] | None = None,
+    ) -> Json:
+        """A page of summaries, in order of id. `only` holds the ids that the caller may see."""
+        return views.deployments_page(self.database, search, after, limit, only)
+
+    def delete(self, id: str) -> None:
+        if lifecycle.hide(self.database, could_exist(id)) is None:
+            raise no_deployment(id)
+        self.cache.take(id)
+        with suppress(Unavailable):  # it is deleted either way, and the next delete or start clears its rows
+            lifecycle.purge_abandoned(self.database)
+
+    def suggest(
+        self, deployment: str, context: Json | None = None, *, request_id: str | None = None, slot: int | None = None
+    ) -> Json:
+        fields = {"deployment": deployment, "context": context, "request_id": request_id, "slot": slot}
+        return self.decide(parse(SuggestCall, fields))
+
+    def decide(self, call: SuggestCall) -> Json:
+        return self.cache.run(call.deployment, lambda live: calls.suggest(live, call), writes=True)
+
+    def observe(self, /, deployment: str, suggestion: str, *, failed: bool = False, **feedback: Any) -> Json:
+        fields = {"deployment": deployment, "suggestion": suggestion, "failed": failed}
+        return self.learn(*read_observe_call(fields | feedback))
+
+    def learn(self, call: ObserveCall, feedback: Json | None) -> Json:
+        return self.cache.run(call.deployment, lambda live: calls.observe(live, call.suggestion, feedback), writes=True)
+
+    def history(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
+        return views.history_page(self.database, could_exist(id), after, limit)
+
+    def change_problem(self, id: str, problem: Json) -> Json:
+        def change(live: Live) -> Json:
+            calls.change_problem(live, read_problem(problem), dump(problem))
+            return _describe(live)
+
+        return self.cache.run(could_exist(id), change)
+
+    def learn_log(self, id: str, data: bytes) -> Json:
+        return self.cache.run(could_exist(id), lambda live: calls.learn_log(live, data), long=True)
+
+    def export(self, id: str, file: IO[bytes]) -> None:
+        export_deployment(self.database, could_exist(id), file)
+
+    def import_(self, file: IO[bytes], id: str | None = None) -> Json:
+        return self.get(import_deployment(self.database, file, parse(DeploymentId | None, id, "id")))
+
+
+def _describe(live: Live) -> Json:
+    learned = faults.status(live.row, live.controller)
+    return views.summary(live.row) | {"problem": load(live.definition), "learned": learned}

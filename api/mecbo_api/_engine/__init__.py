@@ -1,1 +1,0 @@
-"""Live deployments: controllers in memory, kept in step with the store."""

@@ -1,0 +1,83 @@
+"""The list of deployments, and what needs attention in each. It reads one table and loads no controller."""
+
+import time
+from typing import Any, Literal, NamedTuple
+
+from sqlalchemy import ColumnElement, Row, Select, and_, func, or_, select
+
+from mecbo.typing import Json
+from mecbo.validation import parse
+from mecbo_api._deployments import views
+from mecbo_api._deployments.keys import Grant
+from mecbo_api._deployments.requests import could_exist, no_deployment
+from mecbo_api._deployments.views import matching
+from mecbo_api._json import load
+from mecbo_api._store.database import Database
+from mecbo_api._store.tables import deployments
+
+PAGE_SIZE = 50
+# Feedback is overdue after this long, and after this many of the deployment's usual slots.
+SILENT_S = 300
+SILENT_SLOTS = 10
+
+_d = deployments.c
+
+
+class Paging(NamedTuple):
+    page: int
+    size: int
+    total: int
+
+    @classmethod
+    def nearest(cls, page: int | None, size: int, total: int) -> "Paging":
+        """A link to a page that is no longer there leads to the last one."""
+        return cls(max(min(page or 1, -(-total // size)), 1), size, total)
+
+    @property
+    def offset(self) -> int:
+        return (self.page - 1) * self.size
+
+
+def page(database: Database, grant: Grant, search: str | None, show: str | None, page: int | None) -> Json:
+    now, matches = time.time(), matching(search, grant.deployments)
+    only_troubled = parse(Literal["attention"] | None, show, "show")
+    troubled = or_(_d.alerts != "[]", _is_silent(now))
+    totals = select(func.count().label("found"), func.count().filter(troubled).label("attention"))
+    [counts] = database.all(totals.where(*matches))
+    paging = Paging.nearest(page, PAGE_SIZE, counts.attention if only_troubled else counts.found)
+    listed = _rows(now).where(*matches, *[troubled] if only_troubled else []).order_by(_d.id)
+    return {
+        "items": [_item(row, now) for row in database.all(listed.offset(paging.offset).limit(paging.size))],
+        "paging": paging._asdict(),
+        "found": counts.found,
+        "attention": counts.attention,
+        "may_create": grant.deployments is None and not grant.read_only,
+    }
+
+
+def one(database: Database, id: str) -> Json:
+    now = time.time()
+    row = database.first(_rows(now).where(_d.id == could_exist(id)))
+    if row is None:
+        raise no_deployment(id)
+    return _item(row, now)
+
+
+def _rows(now: float) -> Select[Any]:
+    return select(deployments, _is_silent(now).label("silent"))
+
+
+def _is_silent(now: float) -> ColumnElement[bool]:
+    waited = now - func.coalesce(_d.observed_at, _d.created_at)
+    long_for_its_pace = waited * _d.suggestions > SILENT_SLOTS * (_d.suggested_at - _d.created_at)
+    return and_(_d.suggestions > 0, waited > SILENT_S, long_for_its_pace)
+
+
+def _item(row: Row[Any], now: float) -> Json:
+    return views.summary(row._mapping) | {
+        "version": f"{row.number}.{row.version}",
+        "recent_costs": load(row.recent_costs),
+        "silent": bool(row.silent),
+        # By the server's clock, since a browser's may be wrong.
+        "feedback_age_s": row.observed_at and max(now - row.observed_at, 0),
+    }

@@ -1,0 +1,62 @@
+"""A deployment's history, reduced to what its charts can show."""
+
+from collections import defaultdict
+
+from mecbo.typing import Json
+from mecbo.validation import parse
+from mecbo_api._deployments.requests import Search
+from mecbo_api._http.dashboard import decisions
+from mecbo_api._http.dashboard.sampling import Span, played
+from mecbo_api._json import load
+from mecbo_api._store.database import Database
+from mecbo_api._store.tables import records, suggestions
+
+POINTS = 600
+FLOW_SLOTS = 20
+_FEWEST_POINTS = 20
+# Large slots get fewer points, so that a call passes over, and parses, no more than this much text.
+_SKIMMED_TEXT, _PARSED_TEXT = 32 * 2**20, 6 * 2**20
+
+
+def timeline(
+    database: Database,
+    id: str,
+    first: int | None,
+    last: int | None,
+    latest: int | None,
+    device: str | None,
+    page: int | None,
+) -> Json:
+    device = parse(Search, device or "", "device")
+    span = Span.read(database, id, first, last, latest)
+    size = span.slot_text()
+
+    def sample(text: int) -> tuple[list[int], int]:
+        return span.sample(min(POINTS, max(text // size, _FEWEST_POINTS)))
+
+    slots, stride = sample(_SKIMMED_TEXT)
+    shown = {"first": span.first, "last": span.last, "stride": stride, **_figures(span, slots)}
+    if span.deployment.kind == "routing":
+        return shown | {"decisions": decisions.flows(played(span, span.newest(FLOW_SLOTS)))}
+    slots, stride = sample(_PARSED_TEXT)
+    if span.deployment.kind == "offloading":
+        reduced = decisions.offloading(played(span, slots), span.problem(), device, page)
+    else:
+        reduced = decisions.points(played(span, slots), span.problem())
+    return shown | {"decisions": reduced | {"stride": stride}}
+
+
+def _figures(span: Span, slots: list[int]) -> Json:
+    rows = span.rows(slots, suggestions.c.prediction, records.c.cost, records.c.gauges)
+    predictions = [load(row.prediction) or {} for row in rows]
+    gauges: dict[str, list[float | None]] = defaultdict(lambda: [None] * len(rows))
+    for place, row in enumerate(rows):
+        for name, value in (load(row.gauges) or {}).items():
+            gauges[name][place] = value
+    return {
+        "slots": [row.slot for row in rows],
+        "cost": [row.cost for row in rows],
+        "low": [each.get("low") for each in predictions],
+        "high": [each.get("high") for each in predictions],
+        "gauges": gauges,
+    }

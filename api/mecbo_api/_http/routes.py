@@ -1,0 +1,160 @@
+"""The routes. Bodies are read by hand, since their shape depends on the deployment; `openapi` describes them."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import IO
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import StreamingResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from mecbo.validation import Name, parse
+from mecbo_api import _metrics
+from mecbo_api._deployments.exports import MEDIA_TYPE
+from mecbo_api._deployments.requests import CreateCall, SuggestCall, read_observe_call
+from mecbo_api._errors import Unavailable
+from mecbo_api._http.exchange import (
+    MAX_LOG_MB,
+    body,
+    header,
+    in_thread,
+    in_turn,
+    json_body,
+    located,
+    permit,
+    query,
+    read_body,
+    reply,
+    service,
+)
+
+router = APIRouter()
+
+# A queue that no deployment can be named after. Reading a log takes up to a hundred times its size in memory.
+_LARGE_LOGS = "/logs"
+
+
+@router.post("/suggest")
+async def suggest(request: Request) -> Response:
+    fields = await json_body(request)
+    # Lets a proxy send a call to a second replica without using a second slot.
+    if fields.get("request_id") is None and (key := header(request, b"idempotency-key")):
+        fields["request_id"] = parse(Name, key.decode("latin-1"), "Idempotency-Key")
+    call = parse(SuggestCall, fields)
+    return reply(await in_turn(request, call.deployment, service(request).decide, call))
+
+
+@router.post("/observe")
+async def observe(request: Request) -> Response:
+    call, feedback = read_observe_call(await json_body(request))
+    return reply(await in_turn(request, call.deployment, service(request).learn, call, feedback))
+
+
+@router.post("/deployments")
+async def create_deployment(request: Request) -> Response:
+    call = parse(CreateCall, await json_body(request))
+
+    def create() -> Response:
+        is_new = service(request).add(call)
+        return reply(service(request).get(call.id), 201 if is_new else 200)
+
+    return located(await in_turn(request, call.id, create), call.id)
+
+
+@router.get("/deployments")
+async def list_deployments(request: Request) -> Response:
+    given = query(request, search=str, after=str, limit=int)
+    return reply(
+        await in_thread(request, partial(service(request).list, **given, only=request.state.grant.deployments))
+    )
+
+
+@router.get("/deployments/{id}")
+async def get_deployment(request: Request, id: str) -> Response:
+    return reply(await in_turn(request, id, service(request).get, id))
+
+
+@router.delete("/deployments/{id}")
+async def delete_deployment(request: Request, id: str) -> Response:
+    await in_turn(request, id, service(request).delete, id)
+    return Response(status_code=204)
+
+
+@router.get("/deployments/{id}/history")
+async def get_history(request: Request, id: str) -> Response:
+    permit(request, id)
+    given = query(request, after=int, limit=int)
+    return reply(await in_thread(request, partial(service(request).history, id, **given)))
+
+
+@router.put("/deployments/{id}/problem")
+async def change_problem(request: Request, id: str) -> Response:
+    return reply(await in_turn(request, id, service(request).change_problem, id, await json_body(request)))
+
+
+@router.post("/deployments/{id}/logs")
+async def learn_log(request: Request, id: str) -> Response:
+    permit(request, id)
+    data = await body(request, MAX_LOG_MB)
+    async with request.app.state.runner.turn(_LARGE_LOGS) if len(data) > 2**20 else nullcontext():
+        return reply(await in_turn(request, id, service(request).learn_log, id, data))
+
+
+@router.head("/healthz", include_in_schema=False)  # as many load balancers ask
+@router.get("/healthz")
+async def check_health() -> Response:
+    return reply({"status": "ok"})
+
+
+@router.get("/readyz")
+async def check_readiness(request: Request) -> Response:
+    await in_thread(request, service(request).database.check)
+    return reply({"status": "ok"})
+
+
+@router.get("/metrics")
+async def get_metrics(request: Request) -> Response:
+    permit(request, None)
+    return Response(await in_thread(request, _metrics.exposition), media_type=CONTENT_TYPE_LATEST)
+
+
+# Queues that no deployment can be named after. Exports, and imports, go one at a time, leaving connections to others.
+_EXPORTS, _IMPORTS = "/export", "/import"
+
+
+@router.get("/deployments/{id}/export")
+async def export_deployment(request: Request, id: str) -> Response:
+    permit(request, id)
+    with ExitStack() as stack:
+        file = stack.enter_context(_temporary_file())
+        await request.app.state.runner.in_turn(_EXPORTS, service(request).export, id, file)
+        headers = {"Content-Length": str(file.tell()), "Content-Disposition": f'attachment; filename="{id}.jsonl"'}
+        file.seek(0)
+        return StreamingResponse(_read_out(file, stack.pop_all()), headers=headers, media_type=MEDIA_TYPE)
+
+
+@router.post("/deployments/import")
+async def import_deployment(request: Request) -> Response:
+    id = query(request, id=str)["id"]
+    permit(request, id)
+    with _temporary_file() as file:
+        await read_body(request, request.app.state.settings.max_import_mb, file.write)
+        imported = await request.app.state.runner.in_turn(_IMPORTS, service(request).import_, file, id)
+    return located(reply(imported, 201), imported["id"])
+
+
+@contextmanager
+def _temporary_file() -> Iterator[IO[bytes]]:
+    try:
+        with tempfile.SpooledTemporaryFile(4 * 2**20) as file:
+            yield file
+    except OSError as error:
+        raise Unavailable(f"The server cannot write a temporary file: {error.strerror}.") from error
+
+
+def _read_out(file: IO[bytes], closing: ExitStack) -> Iterator[bytes]:
+    with closing:
+        while chunk := file.read(2**20):
+            yield chunk

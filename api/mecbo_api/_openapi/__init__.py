@@ -1,1 +1,0 @@
-"""The OpenAPI document, built from the registry of problem kinds."""

@@ -1,1 +1,0 @@
-"""A whole deployment as one file."""
