@@ -7,7 +7,7 @@ A module's public names are those in its `__all__`; a path with a leading unders
 from mecbo._core.controller import Controller, Options
 from mecbo._core.errors import InvalidInput, MissingExtra
 from mecbo._core.problem import Problem
-from mecbo._core.records import Alert, Observation, Proposal, Suggestion
+from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
 from mecbo._learner import Answer, Learner
 
 __all__ = [
@@ -21,5 +21,6 @@ __all__ = [
     "Options",
     "Problem",
     "Proposal",
+    "Reasons",
     "Suggestion",
 ]

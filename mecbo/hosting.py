@@ -11,8 +11,11 @@ from typing import Any
 from mecbo._core.controller import PENDING_WINDOW, Controller, slot_rng
 from mecbo._core.errors import InvalidInput, import_extra, quote, require_extra
 from mecbo._core.problem import Kind, LoggedSlot, Problem
+from mecbo._core.records import Suggestion
 from mecbo._core.state import load_state, save_state
 from mecbo._core.validation import parse
+from mecbo._supervision.controls import Control
+from mecbo._supervisor import Supervisor, explanation, marks
 from mecbo.offloading._kind import OFFLOADING
 from mecbo.saddle._kinds import SADDLE_KINDS
 from mecbo.tasks._kind import TASKS
@@ -21,12 +24,16 @@ from mecbo.typing import Json
 __all__ = [
     "KINDS",
     "PENDING_WINDOW",
+    "Control",
     "Kind",
     "LoggedSlot",
+    "Supervisor",
     "build_controller",
     "controller_class",
+    "explain",
     "import_extra",
     "load_state",
+    "marks",
     "read_controller",
     "read_problem",
     "require_extra",
@@ -75,6 +82,11 @@ def controller_class(problem_kind: str, name: object) -> type[Controller[Any]]:
     known = f"{', '.join(ours)} for {problem_kind} problems"
     plugins = f" (or from another package: {', '.join(_plugins())})" if _plugins() else ""
     raise InvalidInput("controller.kind", f"must be one of {known}{plugins}, not {quote(name)}")
+
+
+def explain(problem: Problem, controller: str, suggestion: Suggestion) -> Json:
+    """Why the controller of that name made a suggestion, under the problem that held at the time."""
+    return explanation(problem, controller_class(problem.kind, controller), suggestion)
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from mecbo._core.problem import Problem
-from mecbo._core.records import Alert, Observation, Proposal, Suggestion
+from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
 from mecbo._core.validation import Schema
 from mecbo.typing import Json
 
@@ -54,6 +54,15 @@ class Controller(ABC, Generic[ProblemT]):
     @abstractmethod
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         """Decide one slot, changing nothing. `pending` is the recent unanswered suggestions, oldest first."""
+
+    def exploit(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
+        """As `suggest`, but the best known decision, with no exploration. Without it, a pause needs a baseline."""
+        raise NotImplementedError
+
+    @staticmethod
+    def explain(memo: Json) -> Reasons:
+        """Why a proposal was made, from what `suggest` put in its memo, in this release or an earlier one."""
+        return Reasons()
 
     @abstractmethod
     def observe(self, observation: Observation) -> None:

@@ -54,7 +54,8 @@ class Problem(Schema):
     def observation(self, suggestion: Suggestion, feedback: Json) -> Observation:
         """Join a suggestion with feedback that has been checked."""
         applied = self.applied(suggestion.decision, feedback)
-        return Observation(suggestion.slot, suggestion.context, applied, feedback, suggestion.decision, suggestion.memo)
+        slot, context = suggestion.slot, suggestion.context
+        return Observation(slot, context, applied, feedback, suggestion.decision, suggestion.memo, suggestion.notes)
 
     def applied(self, suggested: Json, feedback: Json) -> Json:
         """The decision that was really carried out."""

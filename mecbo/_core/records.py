@@ -1,7 +1,7 @@
 """What passes between a controller and its caller. Contexts, decisions and feedback are plain JSON values."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mecbo.typing import Json
 
@@ -25,6 +25,8 @@ class Suggestion:
     decision: Json
     memo: Json | None = None
     prediction: Json | None = None
+    notes: Json | None = None
+    """The supervisor's: the decision's place in a holdout, and the controls that bore on it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +44,18 @@ class Observation:
     feedback: Json
     suggested: Json | None = None
     memo: Json | None = None
+    notes: Json | None = None
+
+
+class Reasons(NamedTuple):
+    """Why a controller chose as it did, as far as it can say."""
+
+    explored: bool | None = None
+    """Whether it left the best known decision in order to learn."""
+    costs: Any = None
+    """Each target's predicted cost: for tasks a list in the problem's order, for offloading by device and target."""
+    ruled_out: dict[str, str] | None = None
+    """What it held against targets: `failing`, `full`, `guardrail`, `budget` or `switch_cost`."""
 
 
 class Alert(NamedTuple):

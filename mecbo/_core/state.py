@@ -17,13 +17,17 @@ _VERSION = "mecbo_state_version"
 _FILE_MARK, _FILE_FORMAT = "mecbo_learner_format", 1
 
 
-def save_state(controller: Controller[Any]) -> bytes:
-    """All that the controller has learned, marked with its `state_version`."""
-    return encode_state({_VERSION: controller.state_version, "state": controller.save()})
+def save_state(controller: Controller[Any], beside: Json | None = None) -> bytes:
+    """All that the controller has learned, marked with its `state_version`, and any state of its host `beside` it."""
+    extra = {"beside": beside} if beside else {}
+    return encode_state({_VERSION: controller.state_version, "state": controller.save(), **extra})
 
 
-def load_state(controller: Controller[Any], data: bytes) -> None:
-    """Give a new controller what `save_state` wrote, in this release or an earlier one. Damage raises `ValueError`."""
+def load_state(controller: Controller[Any], data: bytes) -> Json | None:
+    """Give a new controller what `save_state` wrote, in this release or an earlier one. Damage raises `ValueError`.
+
+    Returns what was saved beside it.
+    """
     saved = decode_state(data)
     # Releases up to 0.2.0 wrote the bare state.
     version, state = (saved[_VERSION], saved["state"]) if _VERSION in saved else (1, saved)
@@ -33,6 +37,7 @@ def load_state(controller: Controller[Any], data: bytes) -> None:
         controller.migrate(state, version)
     else:
         controller.load(state)
+    return saved.get("beside") if _VERSION in saved else None
 
 
 def write_file(path: str | os.PathLike[str], saved: Json) -> None:

@@ -67,7 +67,7 @@ def nearest_within(space: Space, seats: Ints, context: Json, wish: Ints) -> Ints
 
 def _open_links(space: Space, context: Json) -> tuple[Ints, Ints]:
     device, target, _ = space.links
-    is_open = space.active(context)[device] & space.available(context)[target]
+    is_open = space.active(context)[device] & space.open_links(context)
     return device[is_open], target[is_open]
 
 

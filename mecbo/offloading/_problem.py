@@ -26,6 +26,7 @@ from mecbo.offloading._schema import (
     OffloadingContext,
     OffloadingDecision,
     OffloadingFeedback,
+    OffloadingHoldout,
 )
 from mecbo.offloading._space import Space
 from mecbo.typing import Ints, Json
@@ -41,6 +42,7 @@ class OffloadingProblem(Problem):
     devices: Annotated[list[Device], Field(min_length=1, max_length=MAX_DEVICES)]
     budgets: Annotated[list[Budget], Field(max_length=MAX_BUDGETS)] = []
     guardrail: Guardrail | None = None
+    holdout: OffloadingHoldout | None = None
     failure_cost: Number | None = None
     capacity: Annotated[dict[Name, Annotated[int, Field(ge=0, le=10**9)]], Field(max_length=MAX_STATIONS)] = {}
     switch_cost: NonNegative = 0.0
@@ -83,6 +85,8 @@ class OffloadingProblem(Problem):
             require_known(budget.devices or (), ids, path("budgets", index, "devices"), "device")
         if self.guardrail:
             self.check_baseline(self.guardrail.baseline, "guardrail.baseline")
+        if self.holdout:
+            self.check_baseline(self.holdout.baseline, "holdout.baseline")
         return self
 
     def check_baseline(self, baseline: Json, field: str) -> None:

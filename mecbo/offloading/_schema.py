@@ -1,12 +1,13 @@
 """The JSON shapes of offloading: a slot's context, decision and feedback, and the parts of a problem's definition."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 from typing_extensions import NotRequired, Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
 from mecbo._core.errors import InvalidInput
 from mecbo._core.validation import Name, NonNegative, Number, Positive, Schema, require_unique, strict
+from mecbo._supervision.holdout import Holdout
 
 LOCAL = "local"
 KNOBS = ("power_w", "cpu_hz")
@@ -132,3 +133,12 @@ class Guardrail(Schema):
 
     baseline: dict[str, Action]
     max_regression: Annotated[float, Field(ge=0, le=100)] = 0.05
+
+
+class OffloadingHoldout(Holdout):
+    """About `share` of the slots go to `baseline`, in blocks. `block` fixes their length, which else grows."""
+
+    baseline: dict[str, Action]
+
+    first_block: ClassVar[int] = 5
+    growth: ClassVar[int] = 1

@@ -112,11 +112,22 @@ class Space:
         available[[self.target_index[name] for name in context.get("unavailable", ()) if name in self.stations]] = False
         return available
 
+    def open_links(self, context: Json) -> Mask:
+        """(L,), false for a link to an unavailable station, and for a pinned device's links to other targets."""
+        is_open = self.available(context)[self.links.target]
+        if pinned := context.get("pinned"):
+            held = np.array([self.target_index.get(pinned.get(name, {}).get("target"), -1) for name in self.devices])
+            is_open &= (held[self.links.device] < 0) | (held[self.links.device] == self.links.target)
+        return is_open
+
     def context_arrays(self, context: Json) -> ContextArrays:
         """Names that the problem no longer has are passed over, so that a late observation can be read."""
         given = context.get("devices", {})
         rows = [given.get(name, {}) for name in self.devices]
-        allowed = self.permitted & self.available(context) if context.get("unavailable") else self.permitted
+        allowed = self.permitted
+        if context.get("unavailable") or "pinned" in context:
+            allowed = np.zeros_like(allowed)
+            allowed[self.links.device, self.links.target] = self.open_links(context)
         signals = [row.get("signal_dbm", {}) for row in rows]
         return ContextArrays(
             self.active(context),

@@ -64,6 +64,9 @@ class TasksController(Controller[TasksProblem]):
             raise InvalidInput("context", f"no target can take this task: the capacity of {names} is reached{others}")
         return is_open, counts
 
+    def is_in_flight(self, slot: int) -> bool:
+        return slot in self._in_flight.tasks
+
     def follow(self, suggestion: Suggestion) -> None:
         target, timeout_s = suggestion.decision["target"], self.problem.timeout_s
         for slot, sent in self._in_flight.add(suggestion.slot, suggestion.context, target, timeout_s).items():

@@ -1,12 +1,13 @@
 """The parts of a tasks problem's definition, and the JSON shapes of one task."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from typing_extensions import Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
 from mecbo._core.errors import InvalidInput
 from mecbo._core.validation import LARGEST, Name, NonNegative, Number, Schema, parse, require_unique, strict
+from mecbo._supervision.holdout import Holdout
 
 LOCAL = "local"
 DELAY = "delay_s"
@@ -155,6 +156,15 @@ class TaskGuardrail(Schema):
 
     baseline: Baseline
     max_regression: Annotated[float, Field(ge=0, le=100)] = 0.05
+
+
+class TaskHoldout(Holdout):
+    """About `share` of the tasks go to `baseline`, in blocks. `block` fixes their length, which else grows."""
+
+    baseline: Baseline
+
+    first_block: ClassVar[int] = 10
+    growth: ClassVar[int] = 2
 
 
 @strict

@@ -26,6 +26,7 @@ from mecbo.tasks._definition import (
     TaskDecision,
     TaskFeedback,
     TaskGuardrail,
+    TaskHoldout,
     is_number,
 )
 from mecbo.tasks._space import TaskSpace
@@ -47,6 +48,7 @@ class TasksProblem(Problem):
     forbid: Annotated[list[PartialDecision], Field(max_length=MAX_FORBIDDEN)] = []
     switch_cost: NonNegative = 0.0
     guardrail: TaskGuardrail | None = None
+    holdout: TaskHoldout | None = None
 
     context_type: ClassVar[Any] = TaskContext
     decision_type: ClassVar[Any] = TaskDecision
@@ -72,6 +74,8 @@ class TasksProblem(Problem):
             raise InvalidInput("forbid", "leaves no decision that could be suggested")
         if self.guardrail:
             self.check_baseline(self.guardrail.baseline, "guardrail.baseline")
+        if self.holdout:
+            self.check_baseline(self.holdout.baseline, "holdout.baseline")
         return self
 
     def check_baseline(self, baseline: Json | str, field: str) -> None:

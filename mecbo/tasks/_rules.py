@@ -9,7 +9,7 @@ import numpy as np
 
 from mecbo._core.controller import Options
 from mecbo._core.errors import InvalidInput
-from mecbo._core.records import Observation, Proposal, Suggestion
+from mecbo._core.records import Observation, Proposal, Reasons, Suggestion
 from mecbo._core.validation import Positive
 from mecbo.tasks._controller import TasksController
 from mecbo.tasks._definition import DELAY, Settings
@@ -36,7 +36,15 @@ class Rule(TasksController):
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         is_open, counts = self.open_targets(context)
-        return Proposal(self._decision(self.problem, self._choose(np.flatnonzero(is_open), counts, context, rng)))
+        decision = self._decision(self.problem, self._choose(np.flatnonzero(is_open), counts, context, rng))
+        full = [self.space.targets[n] for n in np.flatnonzero(counts >= self.space.capacity)]
+        return Proposal(decision, {"full": full} if full else None)
+
+    exploit = suggest  # a rule does not explore
+
+    @staticmethod
+    def explain(memo: Json) -> Reasons:
+        return Reasons(ruled_out=dict.fromkeys(memo["full"], "full"))
 
     def _decision(self, problem: TasksProblem, target: int) -> Json:
         decision = problem.space.decision(target, problem.space.middle[target])

@@ -1,0 +1,1 @@
+"""What stands above any controller: the holdout that measures its saving, and an operator's controls."""
