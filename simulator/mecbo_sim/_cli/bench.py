@@ -25,6 +25,8 @@ def bench(
     sites: options.Sites = None,
     users: options.Users = None,
     traces: options.Traces = None,
+    round_trips: options.RoundTrips = None,
+    edge_ai: options.EdgeAi = None,
     arrivals: options.Arrivals = None,
     prices: options.Prices = None,
 ) -> None:
@@ -34,7 +36,15 @@ def bench(
         from mecbo_sim._studies.bench.servers import check_postgres
 
         check_postgres(postgres)
-    data = options.given(sites=sites, users=users, traces=traces, arrivals=arrivals, prices=prices)
+    data = options.given(
+        sites=sites,
+        users=users,
+        traces=traces,
+        round_trips=round_trips,
+        edge_ai=edge_ai,
+        arrivals=arrivals,
+        prices=prices,
+    )
     choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots, "postgres": postgres}
     race = {"scenarios": scenario or (), "controllers": controller or (), "settings": set_ or ()}
     study = new_study(out, jobs, scheduler, fresh, data, **choices, **race)

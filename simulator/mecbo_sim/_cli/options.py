@@ -34,5 +34,7 @@ Fresh = Annotated[bool, option(None, "Work out again the runs that were kept.", 
 Sites = Annotated[Path | None, option("FILE", "Real stations' latitudes and longitudes.")]
 Users = Annotated[Path | None, option("FILE", "Real devices' latitudes and longitudes.")]
 Traces = Annotated[Path | None, option("DIR", "Real logs with an RSRP column.")]
+RoundTrips = Annotated[Path | None, option("PATH", "The Seattle round trips, for tasks.")]
+EdgeAi = Annotated[Path | None, option("FILE", "The measured edge-ai table, for tasks.")]
 Arrivals = Annotated[Path | None, option("PATH", "Recorded demand, for load balancing.")]
 Prices = Annotated[Path | None, option("PATH", "Recorded prices, for load balancing.")]

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import Annotated, Any
 
 from mecbo import InvalidInput
+from mecbo.hosting import KINDS
 from mecbo_api import Client
 from mecbo_sim._cli import options
 from mecbo_sim._cli.console import check_writable, go_on, present, progress
@@ -15,7 +16,6 @@ from mecbo_sim._runs.loop import Race
 from mecbo_sim._runs.notation import load_with_flags, name_contenders, read_budget, read_change, read_controller_spec
 from mecbo_sim._runs.results import Results
 from mecbo_sim._runs.summary import slug
-from mecbo_sim._worlds.base import Scenario
 
 MAX_PACE_S = 86_400
 
@@ -38,6 +38,8 @@ def run(
     sites: options.Sites = None,
     users: options.Users = None,
     traces: options.Traces = None,
+    round_trips: options.RoundTrips = None,
+    edge_ai: options.EdgeAi = None,
     arrivals: options.Arrivals = None,
     prices: options.Prices = None,
     lost: Annotated[float | None, option("SHARE", "Feedback that never arrives.")] = None,
@@ -66,7 +68,15 @@ def run(
     asked = (delay_budget, "delay_s", "--delay-budget"), (energy_budget, "energy_j", "--energy-budget")
     budgets = [read_budget(text, metric, flag) for text, metric, flag in asked if text is not None]
     told = None if report is None else [word for word in report.replace(",", " ").split() if word != "none"]
-    data = options.given(sites=sites, users=users, traces=traces, arrivals=arrivals, prices=prices)
+    data = options.given(
+        sites=sites,
+        users=users,
+        traces=traces,
+        round_trips=round_trips,
+        edge_ai=edge_ai,
+        arrivals=arrivals,
+        prices=prices,
+    )
     switches = [
         ("--slots", "slots", slots),
         *((f"--{key.replace('_', '-')}", f"data.{key}", value) for key, value in data.items()),
@@ -92,7 +102,10 @@ def run(
         flag = "--keep" if keep else "--forever" if forever else "--deployment"
         raise InvalidInput(flag, "needs --url, since without a server nothing can be kept or watched")
     # Building a world also finds a bad data file before anything is created.
-    specs = name_contenders(loaded, controller, loaded.world(seed).problem["kind"], check=url is None)
+    kind = loaded.world(seed).problem["kind"]
+    specs = name_contenders(loaded, controller, kind, check=url is None)
+    # A load balancer's rule is also a controller, and is meant as one by whoever names it to a server.
+    learners = [spec for spec in specs if spec not in loaded.rules or (url and spec in KINDS[kind].controllers)]
     check_writable(out)
 
     with ExitStack() as stack:
@@ -105,7 +118,7 @@ def run(
                 races.close()
                 prefix = deployment or f"{slug(loaded.name)}-{uuid.uuid4().hex[:6]}"
                 prefix += f"-seed{each}" if seeds > 1 else ""
-                contenders = _contenders(loaded, specs, service, prefix, keep or deployment is not None)
+                contenders = _contenders(specs, learners, service, prefix, keep or deployment is not None)
                 if url is not None and (ids := [one.deployment for one in contenders if isinstance(one, Controller)]):
                     say(f"Deployment: {', '.join(map(str, ids))}")
                 race = races.enter_context(Race(loaded, contenders, each, pace))
@@ -132,9 +145,8 @@ def _open_service(url: str | None) -> Any:
         ) from None
 
 
-def _contenders(scenario: Scenario, specs: list[str], service: Any, prefix: str, keep: bool) -> list[Contender]:
+def _contenders(specs: list[str], learners: list[str], service: Any, prefix: str, keep: bool) -> list[Contender]:
     """A lone controller's deployment is named `prefix`. Several each add their own name to it."""
-    learners = [spec for spec in specs if spec not in scenario.rules]
     ids = [f"{prefix}-{slug(spec)}" if len(learners) > 1 else prefix for spec in learners]
     if len(set(ids)) < len(ids):
         ids = [f"{each}-{number}" for number, each in enumerate(ids, 1)]

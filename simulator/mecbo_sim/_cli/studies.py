@@ -29,7 +29,7 @@ def new_study(out: Path, jobs: int, scheduler: str | None, fresh: bool, data: Js
         raise InvalidInput("--sites" if "sites" in data else "--users", "--sites and --users must be given together")
     for flag, path in data.items():
         if isinstance(path, Path) and not path.exists():
-            raise InvalidInput(f"--{flag}", f"{quote(str(path))} does not exist")
+            raise InvalidInput(f"--{flag.replace('_', '-')}", f"{quote(str(path))} does not exist")
     # Workers may run in another folder.
     data = {flag: path.resolve() if isinstance(path, Path) else path for flag, path in data.items()}
     return Study(Choices(data=data, **choices), Sweep(out / "runs", jobs, scheduler, fresh, progress), show)

@@ -39,7 +39,7 @@ def name_contenders(
     specs = list(dict.fromkeys(re.sub(r"^default(?=:|$)", default, spec) for spec in given or ["default"]))
     for spec in specs:
         kind = read_controller_spec(spec)["kind"]
-        if kind in scenario.rules and kind != spec:
+        if kind in scenario.rules and kind != spec and kind not in KINDS[problem_kind].controllers:
             raise InvalidInput("--controller", f"the rule {kind} takes no options")
         if check and spec not in scenario.rules:
             try:

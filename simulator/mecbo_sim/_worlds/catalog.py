@@ -16,7 +16,8 @@ from mecbo_sim._worlds.base import Scenario
 # Each kind of world, as `module:class` of its scenario, imported on first use.
 KINDS = {
     "offloading": "mecbo_sim._worlds.offloading.world:OffloadingScenario",
-    "tasks": "mecbo_sim._worlds.tasks.cluster:ClusterScenario",
+    "tasks": "mecbo_sim._worlds.tasks.scenario:ClusterScenario",
+    "edge-ai": "mecbo_sim._worlds.tasks.edge_ai:EdgeAiScenario",
     "fog": "mecbo_sim._worlds.networks.fog:FogScenario",
     "balancing": "mecbo_sim._worlds.networks.balancing:BalancingScenario",
     "robots": "mecbo_sim._worlds.networks.robots:RobotsScenario",

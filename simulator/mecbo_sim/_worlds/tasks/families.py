@@ -14,7 +14,7 @@ import numpy as np
 from mecbo.typing import Json
 from mecbo.validation import parse, plain, require_known
 from mecbo_sim._worlds.base import stream
-from mecbo_sim._worlds.tasks.cluster import ClusterScenario
+from mecbo_sim._worlds.tasks.scenario import ClusterScenario
 from mecbo_sim._worlds.tasks.terms import DELAY, INFORMED
 
 TASKS = 1500

@@ -24,7 +24,7 @@ class Paths(NamedTuple):
 
 class Network:
     """Signals are Ornstein–Uhlenbeck processes, or recorded `traces` of a reading a second, and set the upload time by
-    Shannon's formula. Recorded `round_trips` are (moments, nodes, nodes), and each moment lasts `swing_s`.
+    Shannon's formula. Recorded `round_trips` are (moments, nodes, nodes), and replace the targets' own.
     """
 
     def __init__(
@@ -48,14 +48,14 @@ class Network:
         self._recorded = None
         if round_trips is not None:
             moments, nodes, _ = round_trips.shape
-            places = np.resize(rng.permutation(nodes), sum(shape))
+            places = rng.permutation(nodes)[: sum(shape)]
             recorded = round_trips[:, places[:devices, None], places[devices:]]
             self._recorded = np.roll(np.where(self._is_remote, recorded, 0.0), rng.integers(moments), axis=0)
 
     def paths(self, device: int, time_s: float) -> Paths:
         round_trip_s, upload_s, links = self._round_trip_s[device], self._upload_s[device], self._links
         if self._recorded is not None:
-            round_trip_s = round_trip_s + self._recorded[int(time_s / links.swing_s) % len(self._recorded), device]
+            round_trip_s = self._recorded[int(time_s / links.moment_s) % len(self._recorded), device]
         if self._trace is not None:
             signal = self._trace[(self._starts[device] + int(time_s)) % len(self._trace)]
         elif links.swing_db:

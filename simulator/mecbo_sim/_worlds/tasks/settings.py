@@ -1,21 +1,26 @@
 """The tables of a tasks scenario file. A usual task has a size of 1 and a work of 1."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from mecbo import InvalidInput
-from mecbo.validation import Name, Schema
-from mecbo_sim._worlds.base import Share
+from mecbo.typing import Json
+from mecbo.validation import Name, Number, Schema, path
+from mecbo_sim._worlds.base import Metric, Share
+from mecbo_sim._worlds.tasks.terms import DELAY, TaskScenario
 
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Spread = Annotated[float, Field(ge=0, le=3)]
 """The standard deviation of a logarithm."""
 Ratio = Annotated[float, Field(ge=1e-3, le=1e3)]
-Count = Annotated[int, Field(ge=1, le=100_000)]
+Count = Annotated[int, Field(ge=1, le=10_000)]
 
 LOCAL = "local"
+# These bound the work that one task of the workload can cause.
+MOST_IN_FLIGHT = 50_000
+MOST_EVENTS = 1000
 
 
 class Fault(Schema):
@@ -136,6 +141,8 @@ class Links(Schema):
     radio_w: Amount = 0.0
     swing_db: Annotated[float, Field(ge=0, le=30)] = 0.0
     swing_s: Positive = 30.0
+    moment_s: Positive = 15.0
+    """How long each matrix of recorded round trips holds."""
     reading_error_db: Annotated[float, Field(ge=0, le=30)] = 2.0
 
 
@@ -157,3 +164,54 @@ class Told(Schema):
 class Data(Schema):
     traces: str | None = None
     round_trips: str | None = None
+
+
+class ClusterSettings(TaskScenario):
+    targets: Annotated[list[Target], Field(min_length=1)]
+    knobs: dict[Name, Knob] = {}
+    workload: Workload
+    noise: Noise = Noise()
+    links: Links = Links()
+    told: Told = Told()
+    data: Data = Data()
+    replays: Literal["traces", "round_trips"] | None = None
+    """The data that it is made for. Without that, its results say that they are on a stand-in."""
+    timeout_s: Positive
+    """When a device gives a task up."""
+    failure_cost: Number
+
+    reported: ClassVar = (
+        Metric(DELAY, "Delay", "s"),
+        Metric("energy_j", "Energy", "J"),
+        Metric("price", "Price"),
+        Metric("accuracy", "Accuracy"),
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.check_terms(self.problem())
+        if all(target.capacity for target in self.targets):
+            raise InvalidInput("targets", "need one without a capacity, so that every task has somewhere to go")
+        gap_s = 1 / self.workload.rate_per_s
+        if self.timeout_s > MOST_IN_FLIGHT * gap_s:
+            raise InvalidInput("timeout_s", f"must be over before {MOST_IN_FLIGHT:,} more tasks have arrived")
+        if self.workload.burst > 1 and self.workload.burst_s < gap_s / MOST_EVENTS:
+            raise InvalidInput("workload.burst_s", f"must be at least {gap_s / MOST_EVENTS:g} at this rate")
+        for index, target in enumerate(self.targets):
+            if (others := target.others) and gap_s / MOST_EVENTS > min(
+                others.on_s, target.work_s / target.workers / others.load
+            ):
+                cause = f"must bring at most {MOST_EVENTS} jobs or spells for each task of the workload"
+                raise InvalidInput(path("targets", index, "others"), cause)
+        return self
+
+    def problem(self) -> Json:
+        defining = {"levels", "choices", "min", "max", "targets"}
+        return self.terms() | {
+            "targets": [
+                {"id": each.id, "capacity": each.capacity} if each.capacity else each.id for each in self.targets
+            ],
+            "knobs": {name: knob.model_dump(include=defining, exclude_none=True) for name, knob in self.knobs.items()},
+            "failure_cost": self.failure_cost,
+            **({"timeout_s": self.timeout_s} if self.told.timeout else {}),
+        }

@@ -3,17 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from math import exp, nan
+from math import nan
 from typing import Any, ClassVar
-
-import numpy as np
 
 from mecbo import InvalidInput, Learner
 from mecbo.hosting import read_problem
 from mecbo.tasks import TasksProblem
-from mecbo.typing import Floats, Json
+from mecbo.typing import Json
 from mecbo.validation import Number, path, require_known
 from mecbo_sim._worlds.base import ContinuousWorld, Metric, Outcome, Scenario
+from mecbo_sim._worlds.tasks.prices import BudgetPrices, budget_use
 
 DELAY = "delay_s"
 INFORMED = "informed"
@@ -25,11 +24,13 @@ BALANCERS = {
 
 
 class TaskScenario(Scenario):
-    """`cost`, `budgets` and `forbid` are the problem's."""
+    """These keys are the problem's own. A baseline is `least-outstanding` unless another is given."""
 
     cost: dict[str, Number] = {DELAY: 1.0}
     budgets: list[Json] = []
     forbid: list[Json] = []
+    guardrail: Json | None = None
+    holdout: Json | None = None
 
     reported: ClassVar[tuple[Metric, ...]]
     """The metrics that its tasks can report."""
@@ -38,7 +39,9 @@ class TaskScenario(Scenario):
     def world(self, seed: int) -> "TaskWorld": ...
 
     def terms(self) -> Json:
-        return {"kind": "tasks", "cost": self.cost, "budgets": self.budgets, "forbid": self.forbid}
+        terms = {"kind": "tasks", "cost": self.cost, "budgets": self.budgets, "forbid": self.forbid}
+        compared = {"guardrail": self.guardrail, "holdout": self.holdout}
+        return terms | {key: {"baseline": "least-outstanding"} | each for key, each in compared.items() if each}
 
     def check_terms(self, problem: Json) -> None:
         definition, known = read_tasks_problem(problem), [metric.key for metric in self.reported]
@@ -101,8 +104,8 @@ def read_tasks_problem(problem: Json) -> TasksProblem:
     return definition
 
 
-def without_budgets(problem: Json) -> Json:
-    return {key: value for key, value in problem.items() if key != "budgets"}
+def _for_balancers(problem: Json) -> Json:
+    return {key: value for key, value in problem.items() if key not in ("budgets", "guardrail", "holdout")}
 
 
 class TaskWorld(ContinuousWorld):
@@ -110,9 +113,10 @@ class TaskWorld(ContinuousWorld):
 
     def __init__(self, problem: Json) -> None:
         self.problem, self.definition = problem, read_tasks_problem(problem)
-        self.slot, self.context = -1, {}
+        self.slot = -1
+        self.context: Json = {}
         self._ended: list[tuple[int, Outcome]] = []
-        self._prices = BudgetPrices(self.definition)
+        self._prices = BudgetPrices(len(self.definition.budgets))
         self._balancer: Learner | None = None
         self._answers: dict[int, Any] = {}
 
@@ -121,7 +125,7 @@ class TaskWorld(ContinuousWorld):
         """Move to the next task's arrival, and return its context."""
 
     @abstractmethod
-    def informed(self, prices: "BudgetPrices") -> Json:
+    def informed(self, prices: BudgetPrices) -> Json:
         """The decision that is cheapest in expectation, budgets' prices included."""
 
     @abstractmethod
@@ -140,7 +144,7 @@ class TaskWorld(ContinuousWorld):
         if name == INFORMED:
             return self.informed(self._prices)
         if self._balancer is None:
-            self._balancer = Learner(without_budgets(self.problem), {"kind": name, "knobs": self.best_fixed_knobs()})
+            self._balancer = Learner(_for_balancers(self.problem), {"kind": name, "knobs": self.best_fixed_knobs()})
         self._answers[self.slot] = answer = self._balancer.suggest(self.context)
         return answer.decision
 
@@ -149,7 +153,7 @@ class TaskWorld(ContinuousWorld):
         cost = definition.failure_cost or 0.0
         if is_ok:
             cost = sum(weight * metrics[name] for name, weight in definition.weights.items())
-        used = [_use(budget, metrics.get(budget.metric), is_ok) for budget in definition.budgets]
+        used = [budget_use(budget, metrics.get(budget.metric), is_ok) for budget in definition.budgets]
         figures = {"cost": cost, "tail": cost, "failed": 0.0 if is_ok else 100.0}
         figures |= {name: metrics.get(name, nan) for name in self.metric_names}
         figures |= {budget_key(each.id): 100 * share for each, share in zip(definition.budgets, used, strict=True)}
@@ -163,44 +167,3 @@ class TaskWorld(ContinuousWorld):
     def metric_names(self) -> list[str]:
         definition = self.definition
         return list(dict.fromkeys([DELAY, *definition.weights, *(each.metric for each in definition.budgets)]))
-
-
-def _use(budget: Any, value: float | None, is_ok: bool) -> float:
-    """A figure whose mean over the tasks is at most 1 if the budget is kept.
-
-    A failed task misses a budget with a share. Any other budget counts the tasks that report its metric.
-    """
-    if budget.share:
-        return 2 - (is_ok and value is not None and budget.sign * (value - budget.limit) <= 0) / budget.share
-    return nan if value is None else 1 + budget.sign * (value / budget.limit - 1)
-
-
-class BudgetPrices:
-    """Exponentiated dual ascent: a price's logarithm moves with the budget's overuse, so no debt outlasts the run."""
-
-    STEP = 0.12
-    MARGIN = 0.003
-    LOWEST, FIRST, HIGHEST = -4.0, 1.0, 7.0
-
-    def __init__(self, definition: TasksProblem) -> None:
-        self._definition = definition
-        self._logarithms = [self.FIRST] * len(definition.budgets)
-
-    def note(self, used: list[float]) -> None:
-        for index, share in enumerate(used):
-            if share == share:  # not NaN
-                moved = self._logarithms[index] + self.STEP * (share - 1 + self.MARGIN)
-                self._logarithms[index] = min(max(moved, self.LOWEST), self.HIGHEST)
-
-    def charge(self, expected: Mapping[str, Floats], spreads: Mapping[str, float], fails: Floats | float) -> Floats:
-        """Each option's use of the budgets at today's prices, in usual costs. `spreads` are of the logarithms."""
-        total: Any = 0.0
-        for budget, logarithm in zip(self._definition.budgets, self._logarithms, strict=True):
-            use = expected[budget.metric] / budget.limit
-            if budget.share:
-                # The logistic curve that is closest to the normal one.
-                beyond = 0.85 / spreads[budget.metric] * budget.sign * np.log(use + 1e-12)
-                total = total - exp(logarithm) / budget.share * (1 - fails) * (1 - np.tanh(beyond)) / 2
-            else:
-                total = total + exp(logarithm) * budget.sign * use
-        return total
