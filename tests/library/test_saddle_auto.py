@@ -1,5 +1,7 @@
 """The default routing controller: its flow solver, its forecasts, and what they gain."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import pytest
 from mecbo import Learner
 from mecbo.saddle._kinds import ROUTING
 from mecbo.saddle._routing import min_cost_flow as _min_cost_flow
-from mecbo.saddle._routing.forecast import Forecaster, find_seasons, seasonal
+from mecbo.saddle._routing.forecast import Clock, Forecaster, find_seasons, seasonal
 from support.flows import bursts, sites
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -94,6 +96,38 @@ def test_it_shifts_work_to_the_cheap_part_of_a_cycle_as_far_as_delay_cost_allows
     assert patient.learner.status()["periods"][0] == 17
     assert patient.costs[100:].sum() < 0.95 * at_once and patient.backlog < 1.5
     assert patient.costs.sum() < hurried.costs.sum() and hurried.backlog < 0.25
+
+
+@cache
+def on_a_counter(delay):
+    flows = sites(110, period=12, seed=4)
+    return flows, flows.play("auto", delay=delay, loss=delay / 10)
+
+
+@pytest.mark.parametrize(("interval", "jitter", "delay"), [(60, 0, 0), (60_000, 3_000, 0), (60_000, 3_000, 2)])
+def test_slots_may_be_unix_times(interval, jitter, delay):
+    flows, counted = on_a_counter(delay)
+    clock = interval * (30_000_000 + np.arange(110)) + np.random.default_rng(0).integers(-jitter, jitter + 1, 110)
+    clocked = flows.play("auto", delay=delay, loss=delay / 10, clock=clock)
+    assert clocked.learner.status()["periods"] == counted.learner.status()["periods"] == [12]
+    assert clocked.flows[30:] == pytest.approx(counted.flows[30:], abs=0.5 if delay else 1e-3)
+    expected = counted.learner.status()["next_arrivals"]
+    assert clocked.learner.status()["next_arrivals"] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("slots", "steps"),
+    [
+        ([7, 8, 9, 11, 12, 500, 501], [1, 1, 2, 1, 488, 1]),
+        ([0, 60, 120, 181, 239, 840, 900], [1, 1, 1, 1, 10, 1]),
+        ([0, 60, 120, 180, 181, 240, 300], [1, 1, 1, 1, 1, 1]),
+        ([0, 60, 120, 300, 240, 180], [1, 1, 3, -1, -1]),
+    ],
+    ids=["a counter that skips", "an outage", "an extra call", "late feedback"],
+)
+def test_the_clock_ticks_once_for_each_usual_interval(slots, steps):
+    clock = Clock()
+    assert np.diff([clock.add(slot, ()) for slot in slots]).tolist() == steps
 
 
 def test_it_spreads_bursts_out():

@@ -70,14 +70,14 @@ class Flows:
         cp.Problem(cp.Minimize(cost), rules).solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         return (self.quadratic * x.value**2 + self.linear * x.value).sum(axis=1)
 
-    def play(self, controller, *, delay=0, loss=0.0, gradients=False):
-        """Feedback comes up to twice `delay` slots late, and a share `loss` of it never does."""
+    def play(self, controller, *, delay=0, loss=0.0, gradients=False, clock=None):
+        """Feedback comes up to twice `delay` slots late, and a share `loss` of it never. `clock` names the slots."""
         learner, rng = Learner(self.problem(), controller), np.random.default_rng(5)
         sees_first = (controller if isinstance(controller, str) else controller["kind"]) in SEES_FIRST
         flows, queues, queue, due = [], [], np.zeros(len(self.nodes)), {}
         for slot, arrivals in enumerate(self.arrivals):
             told = self.told(slot)
-            answer = learner.suggest(told if sees_first else None)
+            answer = learner.suggest(told if sees_first else None, slot=None if clock is None else int(clock[slot]))
             flow = np.array([answer.decision[name] for name in self.links])
             assert ((flow >= 0) & (flow <= self.limit)).all()
             queue = np.maximum(queue + self.incidence @ flow + arrivals, 0)

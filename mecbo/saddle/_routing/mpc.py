@@ -22,7 +22,7 @@ from mecbo._core.controller import Options
 from mecbo._core.records import Suggestion
 from mecbo.saddle._arrays import TINY, OutlierFilter, StatePart, finite, named, reindex
 from mecbo.saddle._routing.controller import ObservedSlot, RoutingController
-from mecbo.saddle._routing.forecast import Forecaster
+from mecbo.saddle._routing.forecast import Clock, Forecaster
 from mecbo.saddle._routing.min_cost_flow import FlowGraph
 from mecbo.saddle._routing.problem import Network, RoutingProblem
 from mecbo.typing import Floats, Ints, Json
@@ -153,6 +153,7 @@ class Auto(RoutingController):
     """
 
     options_type = AutoOptions
+    state_version = 2
 
     def __init__(self, problem: RoutingProblem, options: AutoOptions, seed: int) -> None:
         super().__init__(problem, options, seed)
@@ -161,9 +162,18 @@ class Auto(RoutingController):
         self._outliers = OutlierFilter(len(self._statistics.unseen))
         self._forecaster = Forecaster(len(self._statistics.unseen), options.memory)
         self._parts |= {"experience": self._statistics, "outliers": self._outliers, "forecaster": self._forecaster}
+        self._parts["clock"] = self._clock = Clock()
+
+    def migrate(self, state: Json, version: int) -> None:
+        """Version 1 had no clock: its ticks were its slots."""
+        latest = state["newest"]["slot"]
+        self.load(state | {"clock": {"slot": latest, "tick": latest, "gaps": []}})
 
     def _expected_arrivals(self, slots: list[int]) -> Floats:
-        return np.maximum(self._forecaster.predict(np.array(slots))[:, -self._network.size :], 0)
+        return self._arrivals_at([self._clock.read(slot) for slot in slots])
+
+    def _arrivals_at(self, ticks: list[int]) -> Floats:
+        return np.maximum(self._forecaster.predict(np.array(ticks))[:, -self._network.size :], 0)
 
     def _decide(self, slot: int, context: Json, queues: Floats, pending: Sequence[Suggestion]) -> tuple[Floats, Json]:
         network = self._network
@@ -176,7 +186,7 @@ class Auto(RoutingController):
 
     def _forecast_stages(self, slot: int, context: Json, backlog: Floats, unanswered: int) -> Stages:
         network, lengths, links = self._network, self._planner.lengths, len(self._network.links)
-        forecast = self._forecaster.predict(slot + np.arange(self.options.horizon))
+        forecast = self._forecaster.predict(self._clock.read(slot) + np.arange(self.options.horizon))
         means = np.add.reduceat(forecast, np.cumsum(lengths) - lengths) / lengths[:, None]
         # A forecast that overshoots must not make a link look flat, or it would be flooded.
         quadratic = np.maximum(means[:, :links], self._forecaster.recent_low()[:links] / 2)
@@ -197,8 +207,9 @@ class Auto(RoutingController):
     def _learn(self, observed: ObservedSlot, memo: Json) -> None:
         statistics, scales = self._statistics, self._scales
         rate = 1 / min(scales.count, _MEMORY)
+        tick = self._clock.add(observed.slot, (earlier for earlier, _ in memo.get("unanswered", ())))
         if scales.count > 2:
-            shortfall = np.maximum(self._expected_arrivals([observed.slot])[0] - observed.arrivals, 0)
+            shortfall = np.maximum(self._arrivals_at([tick])[0] - observed.arrivals, 0)
             statistics.shortfall_squares += rate * (shortfall**2 - statistics.shortfall_squares)
         values = np.concatenate([observed.costs.ravel(), observed.arrivals])
         shrinkage, first_was_outlier = self._outliers.add(np.abs(values))
@@ -209,7 +220,7 @@ class Auto(RoutingController):
             links = (now > _MUCH_REVISED * then) | (then > _MUCH_REVISED * now)
             revised = np.r_[links, links, np.zeros(len(observed.arrivals), bool)]
             forget, shrinkage[revised] = forget | revised, 1
-        self._forecaster.add(observed.slot, values * shrinkage, forget)
+        self._forecaster.add(tick, values * shrinkage, forget)
         statistics.unseen[:] = False
         if "multipliers" in memo and observed.slot == self._latest.slot:
             statistics.multipliers = self._network.by_node(memo["multipliers"])
@@ -229,6 +240,6 @@ class Auto(RoutingController):
 
     @np.errstate(all="ignore")
     def status(self) -> Json:
-        expected = named(self._network.nodes, self._expected_arrivals([self._latest.slot + 1])[0])
+        expected = named(self._network.nodes, self._arrivals_at([self._clock.tick + 1])[0])
         periods = [len(season) for season in self._forecaster.seasons]
         return super().status() | {"next_arrivals": expected, "periods": periods}
