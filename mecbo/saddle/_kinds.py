@@ -10,6 +10,7 @@ ROUTING = Kind(
     controllers={
         "auto": "mecbo.saddle._routing.mpc:Auto",
         "mosp": "mecbo.saddle._routing.primal_dual:Mosp",
+        "distributed-mosp": "mecbo.saddle._routing.distributed:DistributedMosp",
         "taosp": "mecbo.saddle._routing.primal_dual:Taosp",
         "odg": "mecbo.saddle._routing.dual_gradient:Odg",
         "la-sdg": "mecbo.saddle._routing.dual_gradient:LaSdg",

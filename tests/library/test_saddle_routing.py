@@ -43,7 +43,9 @@ def step(learner, controller, told=TOLD, context=None, **feedback):
 def test_untuned_it_nears_the_optimum_and_the_queues_stop_growing(controller, name):
     flows, optimum = world(name)
     outcome = flows.play(controller)
-    assert late_excess(outcome.costs, optimum) < {"auto": 0.01, "mosp": 0.03}.get(controller, 0.15)
+    assert late_excess(outcome.costs, optimum) < {"auto": 0.01, "mosp": 0.03, "distributed-mosp": 0.03}.get(
+        controller, 0.15
+    )
     growth = outcome.queues[-40:].sum() - outcome.queues[-80:-40].sum()
     assert growth / 40 < 0.05 * flows.arrivals[-40:].sum()
     assert outcome.backlog < {"auto": 0.4, "mosp": 8, "la-sdg": 8}.get(controller, 30)
@@ -67,12 +69,35 @@ def test_it_stays_steady_when_feedback_is_late_shuffled_and_lost(controller):
     assert outcome.backlog < (1 if controller == "auto" else 10)
 
 
-@pytest.mark.parametrize("controller", ["auto", "mosp"])
+@pytest.mark.parametrize("controller", sorted(ROUTING.controllers.keys() - {"auto"}))
+def test_the_papers_learners_decide_the_same_when_slots_are_unix_times(controller):
+    flows, clock = sites(30), 1_800_000_000_000 + 60_000 * np.arange(30)
+    assert (flows.play(controller, delay=2, clock=clock).flows == flows.play(controller, delay=2).flows).all()
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_in_distributed_mosp_news_travels_one_link_a_slot(gradients):
+    calm, upset = chain(72), chain(72)
+    upset.arrivals[62:, -1] = 60
+    upset.quadratic[62:, -1] *= 50
+    hops_away = 5 - np.array([tail for tail, _ in calm.ends])
+    out_of_reach = np.arange(72)[:, None] < 62 + hops_away
+
+    def changed(controller):
+        before, after = (each.play(controller, gradients=gradients).flows for each in (calm, upset))
+        return before != after
+
+    local = changed("distributed-mosp")
+    assert local[:, hops_away > 0].any() and not local[out_of_reach].any()
+    assert changed("mosp")[out_of_reach].any()
+
+
+@pytest.mark.parametrize("controller", ["auto", "mosp", "distributed-mosp"])
 def test_gradients_alone_are_enough(controller):
     flows, optimum = world("chain")
     outcome = flows.play(controller, gradients=True)
     assert late_excess(outcome.costs, optimum) < 0.03
-    assert outcome.backlog < (0.4 if controller == "auto" else 4)
+    assert outcome.backlog < {"auto": 0.4, "mosp": 4, "distributed-mosp": 2 * len(flows.nodes)}[controller]
 
 
 @every_learner
@@ -190,6 +215,6 @@ def test_after_a_change_it_does_better_than_a_fresh_learner(controller):
 
 def test_the_way_out_takes_the_best_of_parallel_links_and_passes_free_ones():
     up, serve = LINE["links"]
-    network = read_problem(LINE | {"links": [up, serve, serve | {"id": "twin"}]})._network
+    network = read_problem(LINE | {"links": [up, serve, serve | {"id": "twin"}]}).network
     assert network.distances(np.array([0.0, 5.0, 3.0])).tolist() == [3, 3]
     assert network.servable(np.array([150.0, 350.0]), network.limit) == pytest.approx(400)

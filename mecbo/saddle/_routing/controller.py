@@ -120,6 +120,10 @@ class RoutingController(Controller[RoutingProblem]):
             read = self._last_read = slot, costs, self._network.costs(costs)
         return read[2]
 
+    def _costs_from_gradient(self, flow: Floats, gradient: Floats, arrivals: Floats) -> Floats:
+        work = self._scales.work if self._scales.count else arrivals.max() or np.inf
+        return self._curvature.costs(flow, gradient, np.minimum(self._network.limit, work))
+
     def _flows(self, decision: Json) -> tuple[Floats, Floats]:
         """A decision's flows and their A·x, to which links that have since been removed still count."""
         network, removed = self._network, self._latest.removed
@@ -139,8 +143,7 @@ class RoutingController(Controller[RoutingProblem]):
         flow, inflow = self._flows(observation.decision)
         arrivals = network.by_node(told.get("arrivals", {}))
         if "gradient" in told:
-            reach = np.minimum(network.limit, self._scales.work if self._scales.count else arrivals.max() or np.inf)
-            costs = self._curvature.costs(flow, network.by_link(told["gradient"], np.nan), reach)
+            costs = self._costs_from_gradient(flow, network.by_link(told["gradient"], np.nan), arrivals)
         else:
             costs = self._costs(slot, told["costs"])
         if latest.changed and np.isnan(costs).any():

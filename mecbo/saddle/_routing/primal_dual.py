@@ -21,7 +21,7 @@ from mecbo.saddle._routing.dual_gradient import QueueMultipliers, WarmStartedMul
 from mecbo.saddle._routing.problem import Network, RoutingProblem
 from mecbo.typing import Floats, Ints, Json
 
-_STEEPEST = 2.0  # times the price scale
+STEEPEST = 2.0  # times the price scale
 _SQUARES_MEMORY = 100
 
 
@@ -43,7 +43,7 @@ class PrimalDual(QueueMultipliers):
     def _gradient(self, costs: Floats, flow: Floats, multipliers: Floats) -> Floats:
         """∇L. With default steps it is cut off, so that one wild cost does not throw the flows far."""
         gradient = 2 * costs[0] * flow + costs[1] + self._network.rise(multipliers)
-        bound = HUGE if self.options.primal_step else _STEEPEST * self._scales.price
+        bound = HUGE if self.options.primal_step else STEEPEST * self._scales.price
         return np.minimum(np.maximum(gradient, -bound), bound)
 
     def _inverse_steps(self, caution: Floats | float) -> Floats:

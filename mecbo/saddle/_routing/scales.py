@@ -6,9 +6,9 @@ costs   (2, E) each link's quadratic and linear coefficient
 
 import numpy as np
 
-from mecbo.saddle._arrays import HUGE, TINY, StatePart, finite, reindex
+from mecbo.saddle._arrays import HUGE, TINY, StatePart, finite, reindex, totals
 from mecbo.saddle._routing.problem import Network
-from mecbo.typing import Floats, Ints
+from mecbo.typing import Floats, Ints, Mask
 
 _KEPT = 15  # slots of costs behind each median
 _REVIEW_EVERY = 32
@@ -128,21 +128,24 @@ class Curvature(StatePart):
         self.sums = np.zeros((2, links))
         self.jumps = np.zeros(links)
 
-    def costs(self, flow: Floats, gradient: Floats, reach: Floats) -> Floats:
-        """Quadratic and linear coefficients with this gradient at this flow. `reach` is each link's usual flow."""
+    def costs(self, flow: Floats, gradient: Floats, reach: Floats, pools: Ints | None = None) -> Floats:
+        """Quadratic and linear coefficients with this gradient at this flow.
+
+        `reach` is each link's usual flow. Links in one pool share a first guess, and by default all are in one.
+        """
         point = np.array([flow, gradient])
         moved, rose = finite(point - self.last)
         moved /= reach
         # The smaller of two gradients in a row is a size that one wild value cannot touch.
         calm = finite(np.fmin(np.abs(gradient), np.abs(self.last[1])))
-        usual = calm[calm > 0].mean() if calm.any() else 0.0
+        usual = _mean(calm, calm > 0, pools)
         # One wild value makes two jumps, up and back. A link that keeps jumping really is that steep.
         jumped = np.abs(rose) > _OUTLIER_JUMP * (calm + usual)
         self.jumps = self.jumps * (1 - 1 / _MEMORY) + jumped
         credible = ~jumped | (self.jumps > 2)
         self.last = np.where(np.isnan(gradient), self.last, point)
         self.sums = finite(self.sums * (1 - 1 / _MEMORY) + credible * np.array([moved * rose / reach, moved**2]))
-        prior = (usual or np.abs(finite(gradient)).mean()) / reach
+        prior = np.where(usual, usual, _mean(np.abs(finite(gradient)), reach > 0, pools)) / reach
         slope = finite(
             np.maximum((self.sums[0] + _PRIOR_WEIGHT * prior) / (self.sums[1] + _PRIOR_WEIGHT), _SOFTEST * prior)
         )
@@ -151,3 +154,11 @@ class Curvature(StatePart):
     def change(self, links: Ints) -> None:
         self.last, self.sums = reindex(self.last, links, np.nan), reindex(self.sums, links)
         self.jumps = reindex(self.jumps, links)
+
+
+def _mean(values: Floats, counted: Mask, pools: Ints | None) -> Floats | float:
+    """For each link, the mean of its pool's counted values, or zero if there are none."""
+    if pools is None:
+        return values[counted].mean() if counted.any() else 0.0
+    sums, counts = (totals(pools, each, 0) for each in (values * counted, counted * 1.0))
+    return (sums / np.maximum(counts, 1))[pools]
