@@ -64,7 +64,43 @@ class DeploymentSummary(TypedDict):
     alerts: list[Alert]
 
 
+class ControlRecord(TypedDict):
+    """A command as it is stored. In force, a pin is listed once for its target and once for each `knob`."""
+
+    action: str
+    at: str
+    expires_at: NotRequired[str]
+    target: NotRequired[str]
+    device: NotRequired[str]
+    knobs: NotRequired[Json]
+    knob: NotRequired[str]
+    value: NotRequired[Any]
+    play: NotRequired[str]
+    reason: NotRequired[str]
+
+
+class GivenControl(ControlRecord):
+    slot: Annotated[int, About("The first slot that it bore on.")]
+
+
+class ControlPage(TypedDict):
+    items: list[GivenControl]
+    next: int | None
+
+
+class Controls(TypedDict):
+    deployment: str
+    controls: Annotated[list[ControlRecord], About("Those in force, oldest first.")]
+
+
+class Marks(TypedDict, total=False):
+    holdout: Annotated[bool, About("The decision is the baseline's, in a block of the holdout.")]
+    paused: Annotated[bool, About("It was made during a pause.")]
+    explored: Annotated[bool, About("The controller left the best known decision, in order to learn.")]
+
+
 class Deployment(DeploymentSummary):
+    controls: Annotated[list[ControlRecord], About("Those in force, oldest first.")]
     problem: Json
     learned: Annotated[Json, About("What the controller has learned. Its shape is the controller's.")]
 
@@ -75,7 +111,7 @@ class DeploymentPage(TypedDict):
     total: int
 
 
-class Suggestion(TypedDict):
+class Suggestion(Marks):
     deployment: str
     suggestion: Annotated[str, About("Opaque. Pass it to /observe.")]
     slot: int
@@ -89,7 +125,7 @@ class Receipt(TypedDict):
     slot: int
 
 
-class HistoryItem(TypedDict):
+class HistoryItem(Marks):
     slot: int
     suggestion: str
     request_id: str | None
@@ -103,6 +139,24 @@ class HistoryItem(TypedDict):
     feedback: Json | None
     cost: float | None
     gauges: dict[str, float]
+
+
+class Option(TypedDict):
+    target: str
+    chosen: bool
+    cost: Annotated[float | None, About("As predicted, if the controller says.")]
+    ruled_out: Annotated[str | None, About("What stood against it.")]
+
+
+class Choice(TypedDict):
+    device: str | None
+    pinned: Json
+    options: list[Option]
+
+
+class Explanation(HistoryItem):
+    by: Annotated[str, About("controller, exploration, best, holdout, pause-best or pause-baseline.")]
+    choices: list[Choice]
 
 
 class HistoryPage(TypedDict):

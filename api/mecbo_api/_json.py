@@ -37,6 +37,11 @@ def load(text: str | None, *, finite: bool = False) -> Any:
     return None if text is None else from_json(text, allow_inf_nan=not finite)
 
 
+def finite(value: object) -> Any:
+    """As strict JSON would carry it: NaN and infinities become None."""
+    return from_json(to_json(value, fallback=plain, inf_nan_mode="null"))
+
+
 def timestamp(seconds: float | None) -> str | None:
     if seconds is None:
         return None

@@ -12,7 +12,7 @@ import pytest
 
 from mecbo_api import Client
 from mecbo_api._cli import main
-from support.calls import LOG, offloading, play, whole_history
+from support.calls import LOG, offloading, play, tasks, whole_history
 from support.server import free_port, wait_until
 
 
@@ -35,6 +35,27 @@ def mecbo(tmp_path, monkeypatch, capsys):
 def test_the_version_is_the_one_that_the_server_states(mecbo, witness_server):
     stated = httpx.get(f"{witness_server.url}/openapi.json").json()["info"]["version"]
     assert mecbo("--version") == f"mecbo {stated}\n"
+
+
+def test_an_operator_steers_a_deployment_and_asks_why(mecbo, witness_server, deployment_id):
+    def remote(command, *arguments, **options):
+        return mecbo(command, deployment_id, *arguments, MECBO_URL=witness_server.url, **options)
+
+    with Client(witness_server.url) as client:
+        client.create(deployment_id, tasks() | {"holdout": {"baseline": "random", "share": 0.1}})
+        assert "[red]repairs" in remote("drain", "near", "--expires-in", "600", "--reason", "[red]repairs")
+        assert "size=4" in remote("pin", "--device", "cam", "--target", "far", "--knob", "size=4")
+        assert "baseline" in remote("pause")
+        assert client.suggest(deployment_id, {"device": "cam"})["decision"] == {"target": "far", "knobs": {"size": 4}}
+    why = remote("explain", "0").splitlines()
+    assert "during a pause" in why[0]
+    assert [line.split()[1::3] for line in why[2:]] == [["local", "pinned"], ["near", "drained"], ["far", "-"]]
+    assert [each["action"] for each in json.loads(remote("controls", "--json"))] == ["drain", "pin", "pin", "pause"]
+    assert "no possible decision" in remote("drain", "far", fails=True)
+    assert "NAME=VALUE" in remote("pin", "--knob", "size", fails=True)
+    remote("restore", "near")
+    remote("unpin", "--device", "cam")
+    assert remote("resume") == "No control is in force.\n"
 
 
 def test_a_deployment_from_creation_to_deletion(mecbo, witness_server, tmp_path, deployment_id):

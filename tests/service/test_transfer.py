@@ -85,7 +85,7 @@ def test_a_truncated_or_edited_export_creates_nothing(unbroken, data):
         assert_refused(unbroken, data[:end], "export")
     assert_refused(unbroken, data.replace(b'"seed":5', b'"seed":6'), "checksum")
     assert_refused(unbroken, data + b"\n", "checksum")
-    assert_refused(unbroken, data.replace(b'"version":1', b'"version":2'), "version 2.*upgrade")
+    assert_refused(unbroken, data.replace(b'"version":2', b'"version":3'), "version 3.*upgrade")
 
 
 def with_zip_bomb(lines):

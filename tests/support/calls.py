@@ -16,6 +16,10 @@ def offloading(devices="ab", stations=("north", "south")):
     return {"kind": "offloading", "stations": list(stations), "devices": [{"id": name, **DEVICE} for name in devices]}
 
 
+def tasks(targets=("local", "near", "far")):
+    return {"kind": "tasks", "targets": list(targets), "knobs": {"size": {"levels": [1, 2, 4]}}}
+
+
 def cost_of(decision, slot):
     price = {"local": 3.0, "north": 1.0}
     return sum(price.get(each["target"], 2.0) + each["power_w"] for each in decision.values()) + math.sin(slot) / 7

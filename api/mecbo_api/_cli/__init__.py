@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mecbo import InvalidInput, MissingExtra
-from mecbo_api._cli import local, remote
+from mecbo_api._cli import controls, local, remote
 from mecbo_api._errors import CannotStart, Refusal
 
 app = typer.Typer(
@@ -18,6 +18,10 @@ app = typer.Typer(
 )
 app.command()(local.serve)
 app.add_typer(remote.deployments, name="deployments")
+for command in (controls.drain, controls.restore, controls.pin, controls.unpin, controls.pause, controls.resume):
+    app.command()(command)
+app.command("controls")(controls.list_)
+app.command()(controls.explain)
 app.command()(remote.logs)
 app.command()(remote.export)
 app.command("import")(remote.import_)

@@ -1,9 +1,21 @@
 """The service's calls."""
 
 import uuid
+from collections.abc import Sequence
 from typing import Any, Self
 
-from mecbo_api._answers import Deployment, DeploymentPage, HistoryPage, Json, LogReceipt, Receipt, Suggestion
+from mecbo_api._answers import (
+    ControlPage,
+    Controls,
+    Deployment,
+    DeploymentPage,
+    Explanation,
+    HistoryPage,
+    Json,
+    LogReceipt,
+    Receipt,
+    Suggestion,
+)
 from mecbo_api._client.transport import Transport, deployment_path, encode
 
 
@@ -11,10 +23,18 @@ def given(**fields: Any) -> Json:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def suggest_body(deployment: str, context: Json | None, request_id: str | None, slot: int | None) -> bytes:
+def suggest_body(
+    deployment: str,
+    context: Json | None,
+    request_id: str | None,
+    slot: int | None,
+    observe: Sequence[Json] | None = None,
+) -> bytes:
     """It always has a `request_id`, so that a retry gets the first answer again and uses no slot."""
     request_id = uuid.uuid4().hex if request_id is None else request_id
-    return encode(given(deployment=deployment, context=context, request_id=request_id, slot=slot))
+    return encode(
+        given(deployment=deployment, context=context, request_id=request_id, slot=slot, observe=observe or None)
+    )
 
 
 class AsyncClient:
@@ -57,10 +77,18 @@ class AsyncClient:
         await self._transport.send("DELETE", deployment_path(id))
 
     async def suggest(
-        self, deployment: str, context: Json | None = None, *, request_id: str | None = None, slot: int | None = None
+        self,
+        deployment: str,
+        context: Json | None = None,
+        *,
+        request_id: str | None = None,
+        slot: int | None = None,
+        observe: Sequence[Json] | None = None,
     ) -> Suggestion:
-        """Decide the next slot, or a later `slot` if time has passed."""
-        return await self._transport.json("POST", "/suggest", suggest_body(deployment, context, request_id, slot))
+        """Decide the next slot, or a later `slot` if time has passed. `observe` carries earlier feedback along."""
+        return await self._transport.json(
+            "POST", "/suggest", suggest_body(deployment, context, request_id, slot, observe)
+        )
 
     async def observe(self, deployment: str, suggestion: str, **feedback: Any) -> Receipt:
         """Report how a suggestion went, or `failed=True` if it gave no measurement."""
@@ -71,6 +99,20 @@ class AsyncClient:
         """A page of past slots, oldest first. Pass its `next` as `after`, until that is None."""
         query = given(after=after, limit=limit)
         return await self._transport.json("GET", deployment_path(id, "/history"), query=query)
+
+    async def explain(self, id: str, slot: int) -> Explanation:
+        """A slot's item of the history, with each option's predicted cost and what ruled others out."""
+        return await self._transport.json("GET", deployment_path(id, f"/history/{slot:d}"))
+
+    async def control(self, id: str, action: str, **fields: Any) -> Controls:
+        """Drain, restore, pin, unpin, pause or resume; see `mecbo.hosting.Control`."""
+        body = encode({"action": action, **fields})
+        return await self._transport.json("POST", deployment_path(id, "/controls"), body)
+
+    async def controls(self, id: str, after: int | None = None, limit: int | None = None) -> ControlPage:
+        """A page of the commands that were given, oldest first. Those in force are in the deployment."""
+        query = given(after=after, limit=limit)
+        return await self._transport.json("GET", deployment_path(id, "/controls"), query=query)
 
     async def change_problem(self, id: str, problem: Json) -> Deployment:
         """Move to a changed problem of the same kind, keeping what was learned about the parts that stay."""

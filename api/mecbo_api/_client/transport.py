@@ -175,7 +175,7 @@ class Transport:
                     return response
                 if status not in _AWAY:
                     raise ApiError(status, _detail(response))
-                may_have_arrived |= status in (502, 504)
+                may_have_arrived |= status >= 500  # a 503 too: the store may fail after its commit
                 failure = Unavailable(status, _detail(response))
                 asked = response.headers.get("Retry-After", "")
                 asked_s = float(asked) if asked.isdecimal() else 0.0

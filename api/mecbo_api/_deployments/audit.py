@@ -1,5 +1,6 @@
 """Checks that an imported deployment is one that calls to the service could have made."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -8,10 +9,10 @@ from typing import Any
 from sqlalchemy import Row, func, select
 
 from mecbo import InvalidInput, MissingExtra, Problem
-from mecbo.hosting import slot_rng
+from mecbo.hosting import Control
 from mecbo.typing import Json
 from mecbo.validation import parse
-from mecbo_api._deployments.exports import LoggedBody, ProblemBody
+from mecbo_api._deployments.exports import ControlBody, LoggedBody, ProblemBody, Time
 from mecbo_api._deployments.live import read_suggestion
 from mecbo_api._deployments.replay import load_live, stored_problem
 from mecbo_api._errors import ControllerFault, Damaged
@@ -36,6 +37,7 @@ def audit(database: Database, row: Json) -> None:
         _check_ends(database, row)
         counts = _check_records(database, row, problem_at)
         answered, context = _check_slots(database, row, problem_at, counts)
+        _require(counts["after_cut"] == row["records"] - row["cut"], "lacks some of its records")
         _require(answered == counts["observations"] - counts["logged"] + counts["failed"], "has stray feedback")
         for name in ("suggestions", "observations", "logged", "failed"):
             trimmed = row["cut"] or name == "suggestions"  # retention drops unanswered ones even with no cut
@@ -67,13 +69,17 @@ def _check_ends(database: Database, row: Json) -> None:
 
 def _check_records(database: Database, row: Json, problem_at: ProblemAt) -> Counter[str]:
     counts: Counter[str] = Counter()
-    problem, after_cut = problem_at(row["revision"]), 0
+    problem = problem_at(row["revision"])
     for record in _pages(database, row, queries.RECORDS_AFTER, "position"):
         _require(record.position > 0, "has a record before its first")
-        _require((record.slot is None) == (record.type in ("logged", "problem")), "has a record with a wrong slot")
-        after_cut += record.position > row["cut"]
+        _require(
+            (record.slot is None) == (record.type in ("logged", "problem", "control")), "has a record with a wrong slot"
+        )
+        counts["after_cut"] += record.position > row["cut"]
         if record.type == "problem":
             problem_at(parse(ProblemBody, load(record.body), "record").revision)
+        elif record.type == "control":
+            _check_control(parse(ControlBody, load(record.body), "record").control)
         elif record.type == "logged":
             logged = parse(LoggedBody, load(record.body), "record")
             parse(problem.context_type, logged.context, "record.context")
@@ -82,8 +88,14 @@ def _check_records(database: Database, row: Json, problem_at: ProblemAt) -> Coun
         else:
             _require(record.type != "failed" or load(record.body) == {"failed": True}, "has feedback on a failed slot")
             counts["failed" if record.type == "failed" else "observations"] += 1
-    _require(after_cut == row["records"] - row["cut"], "lacks some of its records")
     return counts
+
+
+def _check_control(record: Json) -> None:
+    command = dict(record)
+    parse(Time, command.pop("at", None), "control.at")
+    parse(Time, command.pop("expires_at", 0), "control.expires_at")
+    parse(Control, command, "control")
 
 
 def _check_slots(database: Database, row: Json, problem_at: ProblemAt, counts: Counter[str]) -> tuple[int, Json]:
@@ -101,6 +113,7 @@ def _check_slots(database: Database, row: Json, problem_at: ProblemAt, counts: C
         if stored.type == "observation":
             problem.read_feedback(load(stored.body), suggestion)
         counts["suggestions"] += 1
+        counts["after_cut"] += (stored.position or 0) > row["cut"]
         answered += stored.type is not None
         context = suggestion.context if stored.revision == row["revision"] else {}
     return answered, context
@@ -109,15 +122,13 @@ def _check_slots(database: Database, row: Json, problem_at: ProblemAt, counts: C
 def _try_controller(database: Database, row: Json, problem: Problem, context: Json) -> None:
     """Snapshots and memos are the controller's own, so the only check is whether it can decide with them."""
     live = load_live(database, row)
-    controller, slot = live.controller, row["next_slot"]
-    _require(controller.problem.model_dump() == problem.model_dump(), "has records that end on another problem")
+    supervisor, slot = live.supervisor, row["next_slot"]
+    _require(supervisor.problem.model_dump() == problem.model_dump(), "has records that end on another problem")
     try:
-        controller.check_context(context)
-    except InvalidInput:
+        made = supervisor.decide(slot, context, live.pending, number=row["suggestions"], now_s=time.time())
+        load(dump(made.decision), finite=True)
+    except InvalidInput:  # the context lacks something, or all targets are full
         return
-    try:
-        proposal = controller.suggest(slot, context, live.pending, slot_rng(controller.seed, slot))
-        load(dump(proposal.decision), finite=True)
     except MissingExtra:
         raise
     except Exception:

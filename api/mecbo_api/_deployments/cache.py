@@ -5,7 +5,7 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from itertools import islice
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -14,7 +14,7 @@ from mecbo import InvalidInput
 from mecbo_api import _metrics
 from mecbo_api._deployments.claims import claimed, wait_for_turn
 from mecbo_api._deployments.live import Live, Stale
-from mecbo_api._deployments.replay import catch_up, load_live
+from mecbo_api._deployments.replay import can_catch_up, catch_up, load_live
 from mecbo_api._deployments.requests import no_deployment
 from mecbo_api._errors import Conflict, NotFound
 from mecbo_api._store import queries
@@ -53,10 +53,15 @@ class Cache:
                 if live and writes and self._is_likely_current(live):
                     # A write checks the version by itself. Any other outcome may rest on memory that is behind.
                     version = live.row["version"]
-                    with suppress(Stale, *_REFUSALS):
+                    try:
                         result = call(live)
                         if live.row["version"] != version:
                             return result
+                    except Stale:
+                        pass
+                    except _REFUSALS:
+                        if (head := self._database.first(queries.HEAD, id=id)) and head.version == version:
+                            raise
                 claim = long
                 while True:
                     try:
@@ -110,19 +115,9 @@ class Cache:
         if found is None:
             raise no_deployment(id)
         row = found._asdict()
-        if live and not live.dirty and _can_follow(live, row):
+        if live and not live.dirty and can_catch_up(live, row):
             catch_up(live, row)
             return live
         live = load_live(self._database, row)
         live.retain = self._retain
         return live
-
-
-def _can_follow(live: Live, row: dict[str, int]) -> bool:
-    """Whether the store is a short way ahead of memory. Further ahead, its snapshot is the quicker way."""
-    known = live.row
-    return (
-        row["number"] == known["number"]
-        and row["version"] >= known["version"]
-        and max(row["cut"], row["records"] - 100) <= known["records"] <= row["records"]
-    )

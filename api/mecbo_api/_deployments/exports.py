@@ -22,7 +22,7 @@ from mecbo_api._store.retention import RELEASE, is_intact
 from mecbo_api._store.tables import PARTS, snapshots
 
 NAME = "mecbo-export"
-VERSION = 1
+VERSION = 2
 MEDIA_TYPE = "application/x-ndjson"
 
 Count = Annotated[int, Field(ge=0, le=LAST_SLOT + 1)]
@@ -73,11 +73,13 @@ class SuggestionLine(Schema):
     decision: Object
     memo: str | None  # JSON as text, since it may hold infinities
     prediction: dict[str, float] | None
+    position: Count | None = None
+    notes: Object | None = None
 
 
 class RecordLine(Schema):
     position: Count
-    type: Literal["observation", "failed", "logged", "problem"]
+    type: Literal["observation", "failed", "logged", "problem", "control"]
     slot: Slot | None
     at: Time
     body: Object
@@ -94,6 +96,11 @@ class LoggedBody(Schema):
 
 class ProblemBody(Schema):
     revision: Count
+
+
+class ControlBody(Schema):
+    slot: Count
+    control: Object
 
 
 class FingerprintLine(Schema):
@@ -118,7 +125,7 @@ LINES: dict[str, tuple[Table, type[Schema]]] = {
 }
 # Columns that the store keeps as text, and the file as JSON values.
 NESTED = frozenset(
-    {"options", "recent_costs", "alerts", "definition", "context", "decision", "prediction", "body", "gauges"}
+    {"options", "recent_costs", "alerts", "definition", "context", "decision", "prediction", "body", "gauges", "notes"}
 )
 
 

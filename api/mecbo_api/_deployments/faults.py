@@ -3,9 +3,9 @@
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from mecbo import Controller
+from mecbo.hosting import Supervisor
 from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._errors import ControllerFault
@@ -33,17 +33,17 @@ def attempt(row: Json, doing: str, work: Callable[[], T], otherwise: T) -> T:
         return otherwise
 
 
-def status(row: Json, controller: Controller[Any]) -> Json:
-    return attempt(row, "give its status", lambda: load(dump(controller.status()), finite=True), {})
+def status(row: Json, supervisor: Supervisor) -> Json:
+    return attempt(row, "give its status", lambda: load(dump(supervisor.status()), finite=True), {})
 
 
-def gauges(row: Json, controller: Controller[Any]) -> str | None:
+def gauges(row: Json, supervisor: Supervisor) -> str | None:
     def read() -> str | None:
-        finite = {name: float(value) for name, value in controller.gauges().items() if math.isfinite(value)}
+        finite = {name: float(value) for name, value in supervisor.gauges().items() if math.isfinite(value)}
         return dump(finite) if finite else None
 
     return attempt(row, "give its gauges", read, None)
 
 
-def alerts(row: Json, controller: Controller[Any]) -> str:
-    return attempt(row, "give its alerts", lambda: dump([alert._asdict() for alert in controller.alerts()]), "[]")
+def alerts(row: Json, supervisor: Supervisor) -> str:
+    return attempt(row, "give its alerts", lambda: dump([alert._asdict() for alert in supervisor.alerts()]), "[]")

@@ -110,9 +110,11 @@ def _check_header(file: IO[bytes]) -> None:
         header = {}
     if header.get("format") != NAME:
         raise InvalidInput("export", "is not a file from GET /deployments/{id}/export, or its first line was changed")
-    if header.get("version") != VERSION:
+    if header.get("version") not in range(1, VERSION + 1):
         found = quote(header.get("version"))
-        raise InvalidInput("export", f"has version {found}, and this release reads version {VERSION}; upgrade mecbo")
+        raise InvalidInput(
+            "export", f"has version {found}, and this release reads those up to {VERSION}; upgrade mecbo"
+        )
 
 
 def _check_sum(file: IO[bytes]) -> int:

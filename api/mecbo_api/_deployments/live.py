@@ -2,18 +2,21 @@
 
 import gc
 import sys
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from types import BuiltinFunctionType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from sqlalchemy import Row, Table
+from sqlalchemy import Row
 
-from mecbo import Controller, Suggestion
-from mecbo.hosting import PENDING_WINDOW, save_state
+from mecbo import MissingExtra, Problem, Suggestion
+from mecbo.hosting import PENDING_WINDOW, Supervisor
 from mecbo.typing import Json
+from mecbo_api import _metrics
 from mecbo_api._deployments import faults
+from mecbo_api._deployments.draft import Draft
 from mecbo_api._deployments.views import open_suggestions
 from mecbo_api._errors import StoreAway, Unavailable
 from mecbo_api._json import load
@@ -21,12 +24,16 @@ from mecbo_api._store import queries, retention
 from mecbo_api._store.appends import CHANGED, TABLES, Append
 from mecbo_api._store.database import Database
 
+T = TypeVar("T")
+
 # A snapshot is taken when a load would otherwise replay this many records, or for this long.
 SNAPSHOT_RECORDS = 50
 SNAPSHOT_SECONDS = 1.0
+# A controller that follows suggestions has two records for each, and far cheaper ones.
+_FOLLOWER_SNAPSHOT_FACTOR = 10
+# Its open suggestions among this many latest slots stay in memory, so that their feedback needs no read.
+_FOLLOWER_WINDOW = 256
 _ROWS_AT_ONCE = 2_000
-
-Inserts = Mapping[Table, list[Json]]
 
 
 class Stale(Exception):
@@ -48,18 +55,19 @@ class Issued(NamedTuple):
 def read_suggestion(row: Mapping[Any, Any]) -> Suggestion:
     """Controllers only ever see what was read back from text, so a restart cannot change what they see."""
     decision, prediction = load(row["decision"], finite=True), load(row["prediction"], finite=True)
-    return Suggestion(row["slot"], load(row["context"]), decision, load(row["memo"]), prediction)
+    return Suggestion(row["slot"], load(row["context"]), decision, load(row["memo"]), prediction, load(row["notes"]))
 
 
 class Live:
     """A controller that has folded in exactly the records that `row` counts, unless it is `dirty`."""
 
-    def __init__(self, database: Database, row: Json, controller: Controller[Any], definition: str) -> None:
+    def __init__(self, database: Database, row: Json, supervisor: Supervisor, definition: str) -> None:
         self.database = database
         self.row = row
-        self.controller = controller
+        self.supervisor = supervisor
         self.definition = definition
         self.recent: dict[int, Issued | None] = {}  # the latest suggestions by slot; None once answered
+        self.earlier_problem: tuple[int, Problem] | None = None  # the last one that late feedback needed
         self.dirty = False  # true from the first change in memory until the store has it too
         self.snapshot_position = 0
         self.replay_s = 0.0  # processor time that the records after the snapshot took
@@ -70,6 +78,8 @@ class Live:
 
     @property
     def pending(self) -> list[Suggestion]:
+        if self.supervisor.follows_suggestions:
+            return []
         return [issued.suggestion for issued in self.recent.values() if issued]
 
     @property
@@ -80,12 +90,39 @@ class Live:
 
     def measure(self) -> None:
         """Too slow for every call, so it is done on loading, at the first record, and with each snapshot."""
-        self._controller_size = held_bytes(self.controller)
+        self._controller_size = held_bytes(self.supervisor)
+
+    @property
+    def snapshot_records(self) -> int:
+        return SNAPSHOT_RECORDS * (_FOLLOWER_SNAPSHOT_FACTOR if self.supervisor.follows_suggestions else 1)
 
     def remember(self, issued: Issued) -> None:
-        self.recent[issued.suggestion.slot] = issued
-        if len(self.recent) > PENDING_WINDOW:
-            del self.recent[next(iter(self.recent))]
+        self.dirty = True
+        recent, slot = self.recent, issued.suggestion.slot
+        recent[slot] = issued
+        if self.supervisor.follows_suggestions:
+            while (oldest := next(iter(recent))) <= slot - _FOLLOWER_WINDOW:
+                del recent[oldest]
+        elif len(recent) > PENDING_WINDOW:
+            del recent[next(iter(recent))]
+
+    def forget(self, slot: int) -> None:
+        if self.supervisor.follows_suggestions:
+            self.recent.pop(slot, None)
+        elif slot in self.recent:
+            self.recent[slot] = None
+
+    def teach(self, doing: str, method: Callable[[T], None], record: T) -> None:
+        """Gives the supervisor a record that the store does not have yet."""
+        self.dirty = True
+        started = time.thread_time()
+        try:
+            method(record)
+        except MissingExtra:
+            raise
+        except Exception:
+            raise faults.report(self.row, doing) from None
+        self.replay_s += time.thread_time() - started
 
     def first(self, query: Any, **values: Any) -> Row[Any] | None:
         return self.database.first(query, owner=self.row["number"], **values)
@@ -93,30 +130,29 @@ class Live:
     def all(self, query: Any, **values: Any) -> Sequence[Row[Any]]:
         return self.database.all(query, owner=self.row["number"], **values)
 
-    def commit(self, changes: Json, inserts: Inserts) -> None:
+    def commit(self, draft: Draft) -> None:
         """Writes all of it or none, and only if nobody else has written since `row` was read."""
         number, seen = self.row["number"], self.row["version"]
-        changes = changes | {"version": seen + 1, "claimed_until": None}
-        row = self.row | changes
-        snapshot_due, kept = self._snapshot_due(row), self._suggestions_to_keep(changes)
-        if not (snapshot_due or kept) and changes.keys() <= CHANGED.keys() and inserts.keys() <= {*TABLES}:
-            owned = {table: [{"deployment": number, **each} for each in rows] for table, rows in inserts.items()}
-            self.database.append(append := Append(seen, row, owned))
+        if draft.row["records"] != self.row["records"]:
+            draft.change(alerts=faults.alerts(self.row, self.supervisor))
+        row = draft.row
+        snapshot_due, kept = self._snapshot_due(row), self._suggestions_to_keep(draft)
+        if not (snapshot_due or kept) and draft.changed <= CHANGED.keys() and draft.rows.keys() <= {*TABLES}:
+            self.database.append(append := Append(seen, row, draft.rows))
             if not append.written:
                 raise StoreAway if append.met_outage else Stale
             self._advance(row)
             return
         snapshot = self._snapshot(row) if snapshot_due else None
+        changes = {name: row[name] for name in draft.changed}
         with self.database.write() as connection:
             if not connection.execute(queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
                 raise Stale
-            for table, rows in inserts.items():
+            for table, rows in draft.rows.items():
                 for start in range(0, len(rows), _ROWS_AT_ONCE):
-                    step = [{"deployment": number, **each} for each in rows[start : start + _ROWS_AT_ONCE]]
-                    connection.execute(queries.INSERT[table], step)
+                    connection.execute(queries.INSERT[table], rows[start : start + _ROWS_AT_ONCE])
             if snapshot:
-                window_start = next(iter(self.recent), 0)
-                row["cut"] = retention.keep(connection, snapshot, row["cut"], self.retain, window_start)
+                row["cut"] = retention.keep(connection, snapshot, row["cut"], *self._retained(row))
             if kept:
                 retention.drop_unanswered(connection, number, kept)
         self._advance(row)
@@ -126,6 +162,8 @@ class Live:
 
     def _advance(self, row: Json) -> None:
         is_first_record = row["records"] and not self.row["records"]
+        if learned := row["observations"] - self.row["observations"]:
+            _metrics.series(_metrics.OBSERVATIONS, row["kind"]).inc(learned)
         self.row, self.dirty = row, False
         self.writes_alone += 1
         if is_first_record:
@@ -135,20 +173,27 @@ class Live:
         """After a call that wrote nothing, so that no other process has to replay a long history again."""
         if self.replay_s >= SNAPSHOT_SECONDS:
             with suppress(Stale, Unavailable):
-                self.commit({}, {})
+                self.commit(Draft(self.row))
 
     def _snapshot_due(self, row: Json) -> bool:
-        behind = row["records"] - self.snapshot_position
-        return behind >= SNAPSHOT_RECORDS or (behind > 0 and (self.snapshot_soon or self.replay_s >= SNAPSHOT_SECONDS))
+        behind, is_urgent = row["records"] - self.snapshot_position, self.replay_s >= SNAPSHOT_SECONDS
+        return behind >= self.snapshot_records or (behind > 0 and (self.snapshot_soon or is_urgent))
 
-    def _suggestions_to_keep(self, changes: Json) -> int | None:
+    def _retained(self, row: Json) -> tuple[int | None, int]:
+        """How many records retention keeps, and the first slot that any process may hold in memory."""
+        if self.supervisor.follows_suggestions:
+            return self.retain and 2 * self.retain, row["next_slot"] - _FOLLOWER_WINDOW
+        return self.retain, next(iter(self.recent), 0)
+
+    def _suggestions_to_keep(self, draft: Draft) -> int | None:
         """Now and then under retention, if so many are unanswered that the cut may not be keeping up."""
-        if self.retain is None or "suggestions" not in changes or changes["suggestions"] % min(self.retain, 1_000):
+        if self.retain is None or self.supervisor.follows_suggestions or "suggestions" not in draft.changed:
             return None
-        return 2 * self.retain if open_suggestions(self.row) > self.retain else None
+        is_time = draft.row["suggestions"] % min(self.retain, 1_000) == 0
+        return 2 * self.retain if is_time and open_suggestions(self.row) > self.retain else None
 
     def _snapshot(self, row: Json) -> Json | None:
-        state = faults.attempt(row, "save its state", lambda: save_state(self.controller), None)
+        state = faults.attempt(row, "save its state", self.supervisor.save, None)
         return None if state is None else retention.snapshot_row(row, state)
 
 

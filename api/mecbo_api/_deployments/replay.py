@@ -2,16 +2,18 @@
 
 import logging
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from sqlalchemy import Row
 
-from mecbo import Controller, MissingExtra, Observation, Problem
-from mecbo.hosting import build_controller, load_state, read_problem
+from mecbo import MissingExtra, Observation, Problem
+from mecbo.hosting import Supervisor, build_controller, read_problem
 from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._deployments import faults
-from mecbo_api._deployments.live import SNAPSHOT_RECORDS, Issued, Live, Stale, read_suggestion
+from mecbo_api._deployments.draft import nonce_of
+from mecbo_api._deployments.live import Issued, Live, Stale, read_suggestion
 from mecbo_api._errors import Damaged, Refusal
 from mecbo_api._json import load
 from mecbo_api._store import queries
@@ -32,25 +34,58 @@ def load_live(database: Database, row: Json) -> Live:
     return live
 
 
+def can_catch_up(live: Live, row: Json) -> bool:
+    """Whether the store is a short way ahead of memory, on the same history. Further ahead, a snapshot is quicker."""
+    known = live.row
+    nearest = max(row["cut"], row["records"] - 2 * live.snapshot_records)
+    if row["number"] != known["number"] or not nearest <= known["records"] <= row["records"] or known["tip"] is None:
+        return False
+    # After a failover or a restore, the store may have lost the last write that memory has.
+    place = {"slot": known["next_slot"] - 1, "position": known["records"]}
+    return live.all(queries.HAS_WRITE, **place, nonce=nonce_of(known["tip"]), write=known["tip"])[0][0]
+
+
 def catch_up(live: Live, row: Json) -> None:
     """Folds in what other processes wrote, up to the moment at which `row` was read."""
-    live.dirty = True
-    for first in range(live.row["records"] + 1, row["records"] + 1, _PAGE):
-        last = min(first + _PAGE - 1, row["records"])
-        page = live.all(queries.RECORDS, first=first, last=last)
-        if len(page) != last - first + 1:
-            raise _missing(live.database, row, "records")
+    live.dirty, live.row = True, dict(live.row)
+    for page in _pages(live, row):
         started = time.thread_time()
         for record in page:
             _fold(live, row, record)
         live.replay_s += time.thread_time() - started
-        if any(record.type == "problem" for record in page):
-            live.measure()
-    recent: dict[int, Issued | None] = {}
-    for slot, answered_at in reversed(live.all(queries.RECENT, before=row["next_slot"])):
-        is_open = answered_at is None or answered_at > row["records"]
-        recent[slot] = (live.recent.get(slot) or _issued(live, row, slot)) if is_open else None
-    live.row, live.recent, live.dirty = row, recent, False
+    if not live.supervisor.follows_suggestions:
+        recent: dict[int, Issued | None] = {}
+        for slot, answered_at in reversed(live.all(queries.RECENT, before=row["next_slot"])):
+            is_open = answered_at is None or answered_at > row["records"]
+            recent[slot] = (live.recent.get(slot) or _issued(live, row, slot)) if is_open else None
+        live.recent = recent
+    live.row, live.dirty = row, False
+
+
+def _pages(live: Live, row: Json) -> Iterator[list[Row[Any]]]:
+    """Records in order, with the suggestions that have a position among them."""
+    next_slot = live.row["next_slot"]
+    for first in range(live.row["records"] + 1, row["records"] + 1, _PAGE):
+        last = min(first + _PAGE - 1, row["records"])
+        page = list(live.all(queries.RECORDS, first=first, last=last))
+        while lacking := last - first + 1 - len(page):
+            later = live.all(queries.FOLLOWED, start=next_slot, limit=lacking)
+            if not later or (later[-1].position or first) > last:
+                raise _missing(live.database, row, "records")
+            page += [each for each in later if (each.position or 0) >= first]
+            next_slot = later[-1].slot + 1
+        page.sort(key=lambda record: record.position)
+        if [record.position for record in page] != list(range(first, last + 1)):
+            raise _missing(live.database, row, "records")
+        yield page
+
+
+def problem_at(live: Live, row: Json, revision: int) -> Problem:
+    if revision == live.row["revision"]:
+        return live.supervisor.problem
+    if live.earlier_problem is None or live.earlier_problem[0] != revision:
+        live.earlier_problem = revision, stored_problem(live.database, row, revision)[0]
+    return live.earlier_problem[1]
 
 
 def stored_problem(database: Database, row: Json, revision: int) -> tuple[Problem, str]:
@@ -68,21 +103,34 @@ def _issued(live: Live, row: Json, slot: int) -> Issued:
 
 
 def _fold(live: Live, row: Json, record: Row[Any]) -> None:
-    controller, body = live.controller, load(record.body)
+    supervisor, stored = live.supervisor, record._mapping
+    type, body = stored.get("type", "suggestion"), load(stored.get("body"))
     try:
-        if record.type == "observation":
-            controller.observe(controller.problem.observation(read_suggestion(record._mapping), body))
-        elif record.type == "logged":
-            controller.observe(Observation(**body))
-        elif record.type == "problem":
+        if type == "suggestion":
+            if supervisor.follows_suggestions:
+                live.remember(issued := Issued.from_row(stored))
+                supervisor.follow(issued.suggestion)
+        elif type == "observation":
+            live.forget(record.slot)
+            supervisor.observe(problem_at(live, row, record.revision).observation(read_suggestion(stored), body))
+        elif type == "failed":
+            live.forget(record.slot)
+            supervisor.observe_failure(read_suggestion(stored))
+        elif type == "logged":
+            supervisor.observe(Observation(**body))
+        elif type == "control":
+            supervisor.control(body["control"])
+        elif type == "problem":
             problem, live.definition = stored_problem(live.database, row, body["revision"])
-            controller.change(problem)
+            supervisor.change(problem)
+            live.row["revision"] = body["revision"]
+            live.measure()
     except (Stale, Refusal, MissingExtra, MemoryError):
         raise
     except Exception:
         fault = faults.report(row, f"replay record {record.position}")
-        # One slot that a later release cannot learn from must not cost the deployment. A changed problem is needed.
-        if record.type == "problem":
+        # One slot that a later release cannot learn from must not cost the deployment. The other records are needed.
+        if type in ("problem", "control"):
             raise fault from None
 
 
@@ -91,23 +139,23 @@ def _from_snapshot(database: Database, row: Json) -> Live:
     while snapshot := database.first(queries.LATEST_SNAPSHOT, owner=row["number"], first=row["cut"], last=last):
         # The one at the cut is data: whichever release wrote it, nothing can take its place.
         if is_intact(snapshot) and (snapshot.release == RELEASE or snapshot.position == row["cut"]):
-            live = _untaught(database, row, snapshot.revision, snapshot.position)
-            if _restore(live.controller, snapshot.state):
+            live = _untaught(database, row, snapshot.revision, snapshot.position, snapshot.next_slot)
+            if _restore(live.supervisor, snapshot.state):
                 live.snapshot_position = snapshot.position
                 return live
         _metrics.SNAPSHOTS_PASSED_OVER.inc()
         log.warning("A snapshot is damaged or from another release.", extra={"deployment": row["id"]})
         last = snapshot.position - 1
-    if row["records"] >= SNAPSHOT_RECORDS and last == row["records"] and _has_moved_on(database, row):
+    if row["records"] >= _PAGE // 2 and last == row["records"] and _has_moved_on(database, row):
         raise Stale  # a newer snapshot has just replaced the one that was due
     if row["cut"]:
         raise _missing(database, row, "snapshot that stands for its dropped history")
-    return _untaught(database, row, revision=0, position=0)
+    return _untaught(database, row, revision=0, position=0, next_slot=0)
 
 
-def _restore(controller: Controller[Any], state: bytes) -> bool:
+def _restore(supervisor: Supervisor, state: bytes) -> bool:
     try:
-        load_state(controller, state)
+        supervisor.load(state)
     except (MissingExtra, MemoryError):
         raise
     except Exception:
@@ -115,10 +163,11 @@ def _restore(controller: Controller[Any], state: bytes) -> bool:
     return True
 
 
-def _untaught(database: Database, row: Json, revision: int, position: int) -> Live:
+def _untaught(database: Database, row: Json, revision: int, position: int, next_slot: int) -> Live:
     problem, definition = stored_problem(database, row, revision)
     controller = build_controller(problem, {"kind": row["controller"], **load(row["options"])}, row["seed"])
-    return Live(database, row | {"records": position}, controller, definition)
+    then = {"revision": revision, "records": position, "next_slot": next_slot}
+    return Live(database, row | then, Supervisor(controller), definition)
 
 
 def _missing(database: Database, row: Json, part: str) -> Exception:

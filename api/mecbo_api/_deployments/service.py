@@ -3,30 +3,32 @@
 import hashlib
 import json
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import IO, Any, Self
 
 from sqlalchemy import exc
 
-from mecbo.hosting import build_controller, read_controller, read_problem
+from mecbo.hosting import Supervisor, build_controller, explain, read_controller, read_problem
 from mecbo.typing import Json
-from mecbo.validation import parse, quote
+from mecbo.validation import Slot, parse, plain, quote
 from mecbo_api._deployments import calls, faults, views
 from mecbo_api._deployments.cache import CACHE_MB, Cache
 from mecbo_api._deployments.exports import export_deployment
 from mecbo_api._deployments.imports import import_deployment
-from mecbo_api._deployments.live import Live
+from mecbo_api._deployments.live import Live, Stale, read_suggestion
+from mecbo_api._deployments.replay import stored_problem
 from mecbo_api._deployments.requests import (
     CreateCall,
     DeploymentId,
-    ObserveCall,
+    Report,
     SuggestCall,
     could_exist,
     no_deployment,
     read_observe_call,
 )
-from mecbo_api._errors import Conflict, Unavailable
-from mecbo_api._json import dump, dump_given, load
+from mecbo_api._errors import Conflict, NotFound, Unavailable
+from mecbo_api._json import dump, dump_given, finite, load
 from mecbo_api._store import lifecycle, queries
 from mecbo_api._store.database import Database
 from mecbo_api._store.opening import open_database, open_in_memory
@@ -80,7 +82,7 @@ class Service:
                 with self.database.write() as connection:
                     number = lifecycle.add(connection, row)
                     connection.execute(queries.INSERT[problems], {"deployment": number, **first})
-                live = Live(self.database, row | {"number": number}, controller, definition)
+                live = Live(self.database, row | {"number": number}, Supervisor(controller), definition)
                 live.measure()
                 self.cache.put(call.id, live)
                 return True
@@ -110,10 +112,16 @@ class Service:
             lifecycle.purge_abandoned(self.database)
 
     def suggest(
-        self, deployment: str, context: Json | None = None, *, request_id: str | None = None, slot: int | None = None
+        self,
+        deployment: str,
+        context: Json | None = None,
+        *,
+        request_id: str | None = None,
+        slot: int | None = None,
+        observe: Sequence[Json] | None = None,
     ) -> Json:
         fields = {"deployment": deployment, "context": context, "request_id": request_id, "slot": slot}
-        return self.decide(parse(SuggestCall, fields))
+        return self.decide(parse(SuggestCall, fields | {"observe": plain(observe)}))
 
     def decide(self, call: SuggestCall) -> Json:
         return self.cache.run(call.deployment, lambda live: calls.suggest(live, call), writes=True)
@@ -122,8 +130,37 @@ class Service:
         fields = {"deployment": deployment, "suggestion": suggestion, "failed": failed}
         return self.learn(*read_observe_call(fields | feedback))
 
-    def learn(self, call: ObserveCall, feedback: Json | None) -> Json:
-        return self.cache.run(call.deployment, lambda live: calls.observe(live, call.suggestion, feedback), writes=True)
+    def learn(self, deployment: str, report: Report) -> Json:
+        return self.cache.run(deployment, lambda live: calls.observe(live, report), writes=True)
+
+    def control(self, id: str, action: str, **fields: Any) -> Json:
+        """Drain, restore, pin, unpin, pause or resume; see `mecbo.hosting.Control`."""
+        return self.command(id, plain({"action": action, **fields}))
+
+    def command(self, id: str, control: Json) -> Json:
+        def apply(live: Live) -> Json:
+            calls.control(live, control)
+            return {"deployment": id, "controls": _in_force(live)}
+
+        return self.cache.run(could_exist(id), apply)
+
+    def controls(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
+        """A page of the commands that were given, oldest first. Those in force are in the deployment."""
+        return views.controls_page(self.database, could_exist(id), after, limit)
+
+    def explain(self, id: str, slot: int) -> Json:
+        """A slot's item of the history, and why its decision was made."""
+        slot = parse(Slot, slot, "slot")
+        while found := self.database.first(queries.DEPLOYMENT, id=could_exist(id)):
+            stored = self.database.first(queries.SLOT, owner=found.number, slot=slot)
+            if stored is None:
+                dropped = ", or retention has dropped it" if found.cut else ""
+                raise NotFound(f"slot: deployment {quote(id)} made no decision in slot {slot}{dropped}.")
+            with suppress(Stale):
+                problem, _ = stored_problem(self.database, found._asdict(), stored.revision)
+                why = explain(problem, found.controller, read_suggestion(stored._mapping))
+                return views.history_item(stored._mapping) | finite(why)
+        raise no_deployment(id)
 
     def history(self, id: str, after: int | None = None, limit: int | None = None) -> Json:
         return views.history_page(self.database, could_exist(id), after, limit)
@@ -146,5 +183,9 @@ class Service:
 
 
 def _describe(live: Live) -> Json:
-    learned = faults.status(live.row, live.controller)
-    return views.summary(live.row) | {"problem": load(live.definition), "learned": learned}
+    learned = faults.status(live.row, live.supervisor)
+    return views.summary(live.row) | {"problem": load(live.definition), "learned": learned, "controls": _in_force(live)}
+
+
+def _in_force(live: Live) -> list[Json]:
+    return [views.control(each) for each in live.supervisor.controls(time.time())]

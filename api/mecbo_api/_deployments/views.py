@@ -7,6 +7,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, false, func, select
 
+from mecbo.hosting import marks
 from mecbo.typing import Json
 from mecbo.validation import parse
 from mecbo_api._deployments.requests import MAX_PAGE, PAGE, Cursor, DeploymentId, Limit, Search, no_deployment
@@ -30,7 +31,11 @@ def answer(deployment: str, row: Stored) -> Json:
     shown["decision"] = load(row["decision"])
     if row["prediction"] is not None:
         shown["prediction"] = load(row["prediction"])
-    return shown
+    return shown | marks(load(row["notes"]))
+
+
+def control(record: Json) -> Json:
+    return record | {name: timestamp(record[name]) for name in ("at", "expires_at") if name in record}
 
 
 def open_suggestions(row: Stored) -> int:
@@ -78,6 +83,7 @@ def history_item(row: Stored) -> Json:
         "feedback": load(row["body"]) if observed else None,
         "cost": row["cost"],
         "gauges": load(row["gauges"]) or {},
+        **marks(load(row["notes"])),
     }
 
 
@@ -136,6 +142,17 @@ def history_page(database: Database, id: str, after: int | None, limit: int | No
             items.append(history_item(row._mapping))
             last, text = row.slot, text + len(row.context) + len(row.decision) + len(row.body or "")
     return {"items": items, "next": None}
+
+
+def controls_page(database: Database, id: str, after: int | None, limit: int | None) -> Json:
+    size, last = _page_size(limit), -1 if after is None else parse(Cursor, after, "after")
+    head = database.first(queries.HEAD, id=id)
+    if head is None:
+        raise no_deployment(id)
+    rows = database.all(queries.CONTROLS_AFTER, owner=head.number, after=last, limit=size + 1)
+    bodies = [load(row.body) for row in rows[:size]]
+    items = [{"slot": body["slot"], **control(body["control"])} for body in bodies]
+    return {"items": items, "next": rows[size - 1].position if len(rows) > size else None}
 
 
 def _page_size(limit: int | None) -> int:

@@ -84,10 +84,15 @@ def query(request: Request, **kinds: type) -> Json:
     for name, text in given:
         if name not in kinds:
             raise InvalidInput(path(name) or "query", f"is not a known parameter; this route takes {', '.join(kinds)}")
-        if text and kinds[name] is int and not re.fullmatch("-?[0-9]{1,400}", text):
-            raise InvalidInput(name, f"must be a whole number, not {quote(text)}")
-        values[name] = kinds[name](text) if text else None
+        if text:
+            values[name] = whole_number(text, name) if kinds[name] is int else text
     return values
+
+
+def whole_number(text: str, field: str) -> int:
+    if not re.fullmatch("-?[0-9]{1,400}", text):
+        raise InvalidInput(field, f"must be a whole number, not {quote(text)}")
+    return int(text)
 
 
 def reply(value: object, status: int = 200) -> Response:

@@ -51,12 +51,14 @@ def describe(app: FastAPI) -> Json:
 def _operations() -> dict[tuple[str, str], Json]:
     sizes = {"type": "integer", "minimum": 1, "default": PAGE}
     limit = _query("limit", sizes, f"The most items on a page. No page has more than {MAX_PAGE}.")
+    slot = {"type": "integer", "minimum": 0, "maximum": LAST_SLOT}
     follow = "The `next` of the page before."
     return {
         ("post", "/suggest"): _operation(
             "loop/suggest",
-            "Decide the next slot. A repeated `request_id` returns the first answer again, and uses no slot.",
-            {200: _json("Suggestion", "The decision.")} | _errors(404, 413, 422),
+            "Decide the next slot. Feedback in `observe` is applied first, in the same commit. "
+            "A repeated `request_id` returns the first answer again, and uses no slot.",
+            {200: _json("Suggestion", "The decision.")} | _errors(404, 409, 413, 422),
             body=_json("SuggestCall"),
         ),
         ("post", "/observe"): _operation(
@@ -100,7 +102,26 @@ def _operations() -> dict[tuple[str, str], Json]:
             "data/get_history",
             "Read the history. Each suggestion comes with its feedback, oldest first.",
             {200: _json("HistoryPage", "One page. Go on until `next` is null.")} | _errors(404, 422),
-            _query("after", {"type": "integer", "minimum": -1, "maximum": LAST_SLOT}, follow),
+            _query("after", slot | {"minimum": -1}, follow),
+            limit,
+        ),
+        ("get", "/deployments/{id}/history/{slot}"): _operation(
+            "data/explain_decision",
+            "Explain a decision. It has each option's predicted cost, and what ruled others out.",
+            {200: _json("Explanation", "The slot's item of the history, with the reasons.")} | _errors(404, 422),
+            {"name": "slot", "in": "path", "required": True, "schema": slot, "example": 0},
+        ),
+        ("post", "/deployments/{id}/controls"): _operation(
+            "deployments/give_control",
+            "Drain, pin or pause, or end one of those. A command that leaves no possible decision is refused.",
+            {200: _json("Controls", "The controls now in force.")} | _errors(404, 413, 422),
+            body=_json("Control"),
+        ),
+        ("get", "/deployments/{id}/controls"): _operation(
+            "deployments/list_controls",
+            "List the commands that were given. They come oldest first; those in force are in the deployment.",
+            {200: _json("ControlPage", "One page. Go on until `next` is null.")} | _errors(404, 422),
+            _query("after", slot | {"minimum": -1}, follow),
             limit,
         ),
         ("post", "/deployments/{id}/logs"): _operation(

@@ -4,17 +4,41 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from mecbo.hosting import KINDS, Kind
+from mecbo.hosting import KINDS, Control, Kind
 from mecbo.typing import Json
-from mecbo_api._answers import Deployment, DeploymentPage, Error, Health, HistoryPage, LogReceipt, Receipt, Suggestion
+from mecbo_api._answers import (
+    ControlPage,
+    Controls,
+    Deployment,
+    DeploymentPage,
+    Error,
+    Explanation,
+    Health,
+    HistoryPage,
+    LogReceipt,
+    Receipt,
+    Suggestion,
+)
 from mecbo_api._deployments import views
 from mecbo_api._deployments.requests import CreateCall, ObserveCall, SuggestCall
 from mecbo_api._json import dump
 from mecbo_api._store.lifecycle import new_row
 
 _REF = "#/components/schemas/"
-_CALLS = (CreateCall, SuggestCall, ObserveCall)
-_ANSWERS = (Error, Deployment, DeploymentPage, Suggestion, Receipt, HistoryPage, LogReceipt, Health)
+_CALLS = (CreateCall, SuggestCall, ObserveCall, Control)
+_ANSWERS = (
+    Error,
+    Deployment,
+    DeploymentPage,
+    Suggestion,
+    Receipt,
+    HistoryPage,
+    Explanation,
+    Controls,
+    ControlPage,
+    LogReceipt,
+    Health,
+)
 
 
 def ref(name: str) -> Json:
@@ -46,6 +70,9 @@ def schemas() -> Json:
     failed = {"title": "Failed", "properties": {"failed": {"const": True}}, "required": ["failed"]}
     feedback = [named[each["$ref"].removeprefix(_REF)] for each in of_each_kind("feedback")]
     named["ObserveCall"] = {"anyOf": [_joined(envelope, each) for each in (*feedback, failed)]}
+    carried = {"properties": dict(envelope["properties"]), "required": ["suggestion"]}
+    named["Report"] = {"anyOf": [_joined(carried, each) for each in (*feedback, failed)]}
+    named["SuggestCall"]["properties"]["observe"]["anyOf"][0]["items"] = ref("Report")
     return named
 
 
@@ -83,7 +110,7 @@ def examples(schema: str) -> Json:
     if schema == "ObserveCall":
         first = next(iter(by_kind.values()))
         by_kind["failed"] = {"deployment": first["deployment"], "suggestion": first["suggestion"], "failed": True}
-    if schema in ("LogReceipt", "Health"):
+    if schema in ("Control", "Controls", "ControlPage", "LogReceipt", "Health"):
         by_kind = {"example": next(iter(by_kind.values()))}
     return {name: {"value": value} for name, value in by_kind.items()}
 
@@ -92,15 +119,20 @@ def _round_trip(kind: Kind) -> Json:
     id, given = f"my-{kind.name}", kind.examples
     row = new_row(id=id, kind=kind.name, controller=next(iter(kind.controllers)), options="{}", seed=1, created_at=_AT)
     slot = {"slot": 0, "nonce": "5f3a9c1e7b2d4086", "revision": 0, "at": _AT, "observed_at": None}
-    slot |= dict.fromkeys(("request_id", "prediction", "type", "cost", "gauges"))
+    slot |= dict.fromkeys(("request_id", "prediction", "notes", "type", "cost", "gauges"))
     slot |= {"context": dump(given["context"]), "decision": dump(given["decision"])}
     named = {"deployment": id, "suggestion": views.suggestion_id(slot)}
+    drain = views.control({"action": "drain", "target": "north", "at": _AT, "expires_at": _AT + 600})
     return {
+        "Control": {"action": "drain", "target": "north", "expires_in_s": 600},
+        "Controls": {"deployment": id, "controls": [drain]},
+        "ControlPage": {"items": [{"slot": 1204, **drain}], "next": None},
+        "Explanation": views.history_item(slot) | {"by": "controller", "choices": []},
         "Problem": given["problem"],
         "CreateCall": {"id": id, "seed": 1, "problem": given["problem"]},
         "SuggestCall": {"deployment": id, "context": given["context"]},
         "ObserveCall": named | given["feedback"],
-        "Deployment": views.summary(row) | {"problem": given["problem"], "learned": {}},
+        "Deployment": views.summary(row) | {"problem": given["problem"], "learned": {}, "controls": []},
         "DeploymentPage": {"items": [views.summary(row)], "next": None, "total": 1},
         "Suggestion": views.answer(id, slot),
         "Receipt": named | {"slot": 0},

@@ -28,6 +28,7 @@ from mecbo_api._http.exchange import (
     read_body,
     reply,
     service,
+    whole_number,
 )
 
 router = APIRouter()
@@ -48,8 +49,8 @@ async def suggest(request: Request) -> Response:
 
 @router.post("/observe")
 async def observe(request: Request) -> Response:
-    call, feedback = read_observe_call(await json_body(request))
-    return reply(await in_turn(request, call.deployment, service(request).learn, call, feedback))
+    id, report = read_observe_call(await json_body(request))
+    return reply(await in_turn(request, id, service(request).learn, id, report))
 
 
 @router.post("/deployments")
@@ -87,6 +88,24 @@ async def get_history(request: Request, id: str) -> Response:
     permit(request, id)
     given = query(request, after=int, limit=int)
     return reply(await in_thread(request, partial(service(request).history, id, **given)))
+
+
+@router.get("/deployments/{id}/history/{slot}")
+async def explain_decision(request: Request, id: str, slot: str) -> Response:
+    permit(request, id)
+    return reply(await in_thread(request, service(request).explain, id, whole_number(slot, "slot")))
+
+
+@router.post("/deployments/{id}/controls")
+async def give_control(request: Request, id: str) -> Response:
+    return reply(await in_turn(request, id, service(request).command, id, await json_body(request)))
+
+
+@router.get("/deployments/{id}/controls")
+async def list_controls(request: Request, id: str) -> Response:
+    permit(request, id)
+    given = query(request, after=int, limit=int)
+    return reply(await in_thread(request, partial(service(request).controls, id, **given)))
 
 
 @router.put("/deployments/{id}/problem")

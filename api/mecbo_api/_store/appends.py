@@ -15,7 +15,7 @@ from mecbo_api._store.tables import records, suggestions
 
 # All of a deployment's columns that an append may change.
 CHANGED = {
-    **dict.fromkeys(("version", "next_slot", "records", "suggestions", "observations", "failed"), "bigint"),
+    **dict.fromkeys(("version", "tip", "next_slot", "records", "suggestions", "observations", "failed"), "bigint"),
     **dict.fromkeys(("claimed_until", "suggested_at", "observed_at"), "double precision"),
     **dict.fromkeys(("recent_costs", "alerts"), "text"),
 }

@@ -1,5 +1,6 @@
 """Adds and removes whole deployments. Large ones come and go in steps, out of sight, so no write lock is long."""
 
+import secrets
 import time
 
 from sqlalchemy import Connection, select
@@ -14,10 +15,16 @@ _STEP = 1_000
 _GRACE_S = 24 * 3600
 
 
+def new_write_id() -> int:
+    """With room above it, since a claim or a delete adds one."""
+    return secrets.randbits(62)
+
+
 def new_row(**given: object) -> Json:
-    counters = ("version", "revision", "next_slot", "records", "cut", "suggestions", "observations", "logged", "failed")
-    unset = dict.fromkeys(("id", "claimed_until", "suggested_at", "observed_at"))
-    return {**dict.fromkeys(counters, 0), **unset, "recent_costs": "[]", "alerts": "[]", **given}
+    counters = ("revision", "next_slot", "records", "cut", "suggestions", "observations", "logged", "failed")
+    unset = dict.fromkeys(("id", "tip", "claimed_until", "suggested_at", "observed_at"))
+    start = {"version": new_write_id(), "recent_costs": "[]", "alerts": "[]"}
+    return {**dict.fromkeys(counters, 0), **unset, **start, **given}
 
 
 def add(connection: Connection, row: Json) -> int:

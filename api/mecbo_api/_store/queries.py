@@ -1,13 +1,23 @@
 """The statements of everyday calls, built once. `owner` is a deployment's number."""
 
-from sqlalchemy import BindParameter, and_, bindparam, or_, select
+from sqlalchemy import BindParameter, and_, bindparam, exists, or_, select
 
 from mecbo.hosting import PENDING_WINDOW
-from mecbo_api._store.tables import PARTS, deployments, fingerprints, problems, records, snapshots, suggestions
+from mecbo_api._store.tables import (
+    IS_CONTROL,
+    PARTS,
+    deployments,
+    fingerprints,
+    problems,
+    records,
+    snapshots,
+    suggestions,
+)
 
 _d, _s, _r = deployments.c, suggestions.c, records.c
 _owner: BindParameter[int] = bindparam("owner")
 _answers = and_(_r.deployment == _s.deployment, _r.slot == _s.slot)
+_SUGGESTED = _s.context, _s.decision, _s.memo, _s.prediction, _s.notes
 
 INSERT = {table: table.insert() for table in (deployments, *PARTS)}
 
@@ -37,7 +47,7 @@ SLOTS = (
 )
 SLOT = SLOTS.where(_s.slot == bindparam("slot"))
 SLOTS_AFTER = SLOTS.where(_s.slot > bindparam("after")).order_by(_s.slot).limit(bindparam("limit"))
-BY_REQUEST = select(_s.slot, _s.nonce, _s.decision, _s.prediction).where(
+BY_REQUEST = select(_s.slot, _s.nonce, _s.decision, _s.prediction, _s.notes).where(
     _s.deployment == _owner, _s.request_id == bindparam("request_id")
 )
 RECENT = (
@@ -49,10 +59,29 @@ RECENT = (
 
 # Records, each with the suggestion that it answers if it answers one.
 RECORDS = (
-    select(_r.position, _r.type, _r.body, _r.slot, _s.context, _s.decision, _s.memo, _s.prediction)
+    select(_r.position, _r.type, _r.body, _r.slot, _s.revision, *_SUGGESTED)
     .select_from(records.outerjoin(suggestions, _answers))
     .where(_r.deployment == _owner, _r.position.between(bindparam("first"), bindparam("last")))
     .order_by(_r.position)
+)
+FOLLOWED = (
+    select(_s.position, _s.slot, _s.nonce, _s.revision, *_SUGGESTED)
+    .where(_s.deployment == _owner, _s.slot >= bindparam("start"))
+    .order_by(_s.slot)
+    .limit(bindparam("limit"))
+)
+# Whether the history holds a certain write, at the place where it would have ended.
+HAS_WRITE = select(
+    or_(
+        exists().where(_s.deployment == _owner, _s.slot == bindparam("slot"), _s.nonce == bindparam("nonce")),
+        exists().where(_r.deployment == _owner, _r.position == bindparam("position"), _r.write == bindparam("write")),
+    )
+)
+CONTROLS_AFTER = (
+    select(_r.position, _r.body)
+    .where(_r.deployment == _owner, IS_CONTROL, _r.position > bindparam("after"))
+    .order_by(_r.position)
+    .limit(bindparam("limit"))
 )
 RECORDS_AFTER = (
     select(records)

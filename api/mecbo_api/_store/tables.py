@@ -19,7 +19,7 @@ from sqlalchemy import (
     text,
 )
 
-SCHEMA_VERSION = "0001"
+SCHEMA_VERSION = "0002"
 
 metadata = MetaData()
 
@@ -35,7 +35,6 @@ def _required(name: str, kind: Any) -> Column[Any]:
 deployments = Table(
     "deployments",
     metadata,
-    # Never used twice, so a cached controller cannot pass for that of a later deployment with the same id.
     Column("number", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
     # Null while an import fills the deployment in, or a delete clears it out.
     Column("id", Text().with_variant(Text(collation="C"), "postgresql"), unique=True),
@@ -45,7 +44,10 @@ deployments = Table(
     _required("seed", BigInteger),
     _required("origin", Text),  # a digest of the call that created it
     _required("created_at", Double),
-    _required("version", BigInteger),  # rises with every write; a writer must name the one that it saw
+    # The id of the last write, which a writer must name. It is random, so a database that has lost commits cannot
+    # come to the same version by another history.
+    _required("version", BigInteger),
+    Column("tip", BigInteger),  # the id of the last write that added a suggestion or a record
     Column("claimed_until", Double),  # other processes hold back until then
     _required("revision", BigInteger),  # of the problem
     _required("next_slot", BigInteger),
@@ -75,7 +77,7 @@ suggestions = Table(
     metadata,
     _owner(),
     Column("slot", BigInteger, primary_key=True),
-    _required("nonce", Text),  # with the slot, the id that the caller holds
+    _required("nonce", Text),  # the id of its write; with the slot, the id that the caller holds
     Column("request_id", Text),
     _required("revision", BigInteger),
     _required("at", Double),
@@ -83,6 +85,8 @@ suggestions = Table(
     _required("decision", Text),
     Column("memo", Text),
     Column("prediction", Text),
+    Column("position", BigInteger),  # its place among the records, if the controller follows suggestions
+    Column("notes", Text),  # the supervisor's
 )
 
 # What a controller's state is a fold over, in order of arrival. By `type`, the body is:
@@ -90,6 +94,7 @@ suggestions = Table(
 #   failed       {"failed": true}, for the suggestion at `slot`
 #   logged       {slot, context, decision, feedback}
 #   problem      {revision}
+#   control      {slot, control}: an operator's command, and the first slot that it bore on
 records = Table(
     "records",
     metadata,
@@ -101,6 +106,7 @@ records = Table(
     _required("body", Text),
     Column("cost", Double),
     Column("gauges", Text),
+    Column("write", BigInteger),
 )
 
 # Outlives retention, so that a log sent again is never learned twice.
@@ -141,6 +147,8 @@ Index(
     postgresql_where=_GIVEN,
 )
 Index("records_by_slot", records.c.deployment, records.c.slot, unique=True)
+IS_CONTROL = text("type = 'control'")
+Index("controls", records.c.deployment, records.c.position, sqlite_where=IS_CONTROL, postgresql_where=IS_CONTROL)
 
 # Each table that belongs to a deployment, with the column that orders its rows.
 PARTS = {
