@@ -39,6 +39,11 @@ class Outages:
         """The chance that each target was down when it was last heard of."""
         return self.table[:, _DOWN]
 
+    @property
+    def last_tried(self) -> Floats:
+        """Zero for a target that never was."""
+        return self.table[:, _TRIED]
+
     def chance(self, now: float) -> Floats:
         """The chance that each target is down now."""
         return _risks(self.table, float(now), 0.0)

@@ -31,6 +31,14 @@ class GuardrailAccount:
         self.regression += 0.0 if baseline is None else paid - baseline
         self.paid += paid
 
+    def withdraw(self, paid: float, baseline: float | None) -> None:
+        """Undo `enter`, for a cost that was presumed before it was known."""
+        self.decisions -= 1
+        self.baseline_decisions -= baseline is None
+        self.baseline_cost -= abs(paid if baseline is None else baseline)
+        self.regression -= 0.0 if baseline is None else paid - baseline
+        self.paid -= paid
+
     def credit(self, max_regression: float) -> float:
         return max_regression * self.baseline_cost - self.regression
 

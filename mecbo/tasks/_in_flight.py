@@ -47,6 +47,10 @@ class InFlight:
             counts = counts - Counter(_place(*self.tasks[slot][1:]) for slot in stale)
         return [counts.get((device,) if target == LOCAL else target, 0) for target in targets]
 
+    def held(self, targets: list[str], device: str) -> list[int]:
+        """As `counts`, at the clock's present time."""
+        return [self._counts.get(_place(target, device), 0) for target in targets]
+
     def totals(self) -> Counter[str]:
         """By target, with all devices' `local` together."""
         totals: Counter[str] = Counter()

@@ -7,6 +7,7 @@ TASKS = Kind(
     name="tasks",
     problem=TasksProblem,
     controllers={
+        "thompson": "mecbo.tasks._thompson.controller:Thompson",
         "least-outstanding": "mecbo.tasks._rules:LeastOutstanding",
         "round-robin": "mecbo.tasks._rules:RoundRobin",
         "peak-ewma": "mecbo.tasks._rules:PeakEwma",

@@ -91,6 +91,10 @@ class TasksProblem(Problem):
             if forbidden.get("target", target) == target and forbidden.get("knobs", {}).items() <= given.items():
                 raise InvalidInput(field, f"is ruled out by {path('forbid', index)}")
 
+    def for_rules(self) -> Self:
+        """Without the parts that a load balancer's rule cannot honour."""
+        return self.model_copy(update={"budgets": [], "guardrail": None, "switch_cost": 0.0})
+
     def knobs_at(self, target: str) -> list[str]:
         return [name for name, knob in self.knobs.items() if not knob.targets or target in knob.targets]
 

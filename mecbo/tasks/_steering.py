@@ -141,7 +141,7 @@ class TasksSteering(Steering[TasksProblem]):
             return
         baseline = baseline_of(self.problem)
         rule_type = RULE_CLASSES[baseline if isinstance(baseline, str) else _STAND_IN]
-        bare = self.problem.model_copy(update={"budgets": [], "guardrail": None, "switch_cost": 0.0})
+        bare = self.problem.for_rules()
         if self._rule is not None and type(self._rule) is rule_type:
             self._rule.change(bare)
             return

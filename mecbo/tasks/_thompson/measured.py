@@ -1,0 +1,79 @@
+"""What the models of delay and of other metrics share: learned noise, rare large values, and change detection."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from mecbo._bayes.compiled import kernel
+from mecbo._bayes.failures import Tails
+from mecbo.tasks._thompson.hyperparameters import Hyperparameters
+from mecbo.tasks._thompson.regression import Regression
+from mecbo.tasks._thompson.saved import Saved
+from mecbo.typing import Floats, Ints
+
+USUAL_RANGE = 2.5
+"""Deviations beyond which a value counts towards the tail."""
+COUNT, SURPRISE = -2, -1  # a target's row of `noise` has each part's variance, and then these
+_SMOOTHING = 0.3
+_LEAST_NOISE = 1e-5
+
+
+class Forecast(NamedTuple):
+    """A metric, for each view, target and setting (2, T, M)."""
+
+    mean: Floats
+    median: Floats
+    spread: Floats
+    """The deviation of its noise: of the logarithm, if `logarithmic`."""
+    logarithmic: bool
+
+    def chance_above(self, limit: float) -> Floats:
+        if self.logarithmic and limit <= 0:
+            return np.ones_like(self.mean)
+        z = (np.log(self.median / limit) if self.logarithmic else self.median - limit) / self.spread
+        # A tenth of Student's t with two degrees of freedom, so that nearer is better even where the limit is far.
+        return 0.9 * ndtr(z) + 0.05 * (1 + z / np.sqrt(2 + z * z))
+
+
+class Measured(Saved):
+    """A regression for a figure that is measured with noise, whose variance is learned for each target and part."""
+
+    saved: tuple[str, ...] = ("regression", "noise", "tails")
+
+    def __init__(self, parts: int, first_noise: float, hyperparameters: Hyperparameters) -> None:
+        self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 2)), Tails(0)
+        self._first_noise, self._h = first_noise, hyperparameters
+
+    def carry_over(self, old_targets: Ints) -> None:
+        self.noise = np.vstack([self.noise, [self._first_noise**2] * self.regression.parts + [0, 0]])[old_targets]
+        self.tails.carry_over(old_targets)
+
+    def _forget(self) -> None:
+        self.regression.forget()
+        self.carry_over(np.full(len(self.noise), -1))
+
+    def _has_jumped(self, target: int, residual: float, deviation: float) -> bool:
+        """An EWMA chart (Roberts, 1959) of the standardised error, clipped so that one outlier cannot trip it."""
+        surprise = self.noise[target, SURPRISE]
+        surprise += _SMOOTHING * (min(max(residual / deviation, -4.0), 4.0) - surprise)
+        jumped = abs(surprise) > self._h.jump_threshold and residual * surprise > deviation
+        self.noise[target, SURPRISE] = 0.0 if jumped else surprise
+        if jumped:
+            self.regression.reopen(target, min(residual**2, 100.0))
+        return jumped
+
+
+@kernel
+def learn_noise(row: Floats, shares: Floats, residual: float, variance: float, freedom: float) -> None:
+    """A step up the Student-t likelihood in each part's log variance, with S = `variance`, the residual's in all:
+
+    log σ² ← log σ² + step · (share²σ²/S) · (w·r²/S − 1),  w = (ν + 1)/(ν + r²/S).
+    """
+    ratio = residual**2 / variance
+    climb, step = min((freedom + 1) * ratio / (freedom + ratio) - 1, 5.0), max(3 / (row[COUNT] + 8), 0.01)
+    for p in range(len(shares)):
+        responsibility = shares[p] ** 2 * row[p] / variance
+        row[p] = min(max(row[p] * math.exp(step * responsibility * climb), _LEAST_NOISE), 4.0)
+        row[COUNT] += responsibility

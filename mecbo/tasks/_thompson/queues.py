@@ -1,0 +1,312 @@
+"""The wait that the controller's own tasks cause each other, computed and not learned.
+
+Each target has one of a few disciplines: first come, first served with c workers, where tasks queue in the order of
+their dispatch or of their arrival; processor sharing among c cores; or no contention. A device may also send one
+upload at a time. A table holds the tasks in flight, and the finished ones that they may have waited for.
+"""
+
+import math
+
+import numpy as np
+
+from mecbo._bayes.compiled import kernel
+from mecbo._bayes.kalman import normal_cdf
+from mecbo.tasks._thompson.covariates import LOAD
+from mecbo.tasks._thompson.saved import Saved
+from mecbo.typing import Floats, Ints, Json
+
+BY_DISPATCH, BY_ARRIVAL, SHARING, FREE = range(4)
+_WORKERS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32)
+DISCIPLINES = np.array(
+    [(order, count) for order in (BY_ARRIVAL, BY_DISPATCH) for count in _WORKERS]
+    + [(SHARING, count) for count in (1, 2, 3, 4, 6, 8, 16)]
+    + [(FREE, 1)]
+)
+
+# A task's row. Times are in seconds. RADIO is how long after SENT its device's uplink is free of it.
+# WHEN is the count of decisions.
+SLOT, TARGET, DEVICE, STATE, SENT, END, LATENCY, UPLOAD, RADIO, ARRIVAL, WORK, SPREAD, DUE, WHEN, ACTIVITY = range(15)
+ACTIVITIES = 4  # the covariates from `load` on, as they were at its dispatch
+COLUMNS = ACTIVITY + ACTIVITIES
+OPEN, OVERDUE, DONE, GONE = range(4)
+# What a task would meet on a target.
+GATE, STRETCH, BACKLOG, CROWDING, HOLDS, RADIO_RATE = range(6)
+
+MOST_TRACKED = 1024
+_RECENT = 128
+_FIRST_PATIENCE = 50.0
+
+
+class Queues(Saved):
+    saved = ("rows", "recent", "last_sent", "sent")
+
+    def __init__(self, targets: int) -> None:
+        self._table, self._count = np.zeros((MOST_TRACKED, COLUMNS)), 0
+        self.recent = np.full((_RECENT, 3), -1.0)
+        """The time, target and device of the latest dispatches, as a ring."""
+        self.last_sent = np.full(targets, -np.inf)
+        self.sent = 0
+
+    @property
+    def rows(self) -> Floats:
+        return self._table[: self._count]
+
+    @rows.setter
+    def rows(self, rows: Floats) -> None:
+        self._table[: len(rows)], self._count = rows, len(rows)
+
+    @property
+    def is_full(self) -> bool:
+        return self._count == MOST_TRACKED
+
+    def clear(self) -> None:
+        self._count, self.recent[:], self.last_sent[:] = 0, -1, -np.inf
+
+    def rescale(self, factor: float) -> None:
+        """The unit of delay has changed, and with it what was expected of the open tasks."""
+        rows = self.rows
+        rows[:, [LATENCY, UPLOAD, ARRIVAL, WORK]] *= factor
+        rows[:, DUE] = _FIRST_PATIENCE * (rows[:, ARRIVAL] + rows[:, WORK])
+        rows[:, END] = np.where(rows[:, STATE] == DONE, rows[:, END], rows[:, SENT] + rows[:, ARRIVAL] + rows[:, WORK])
+
+    def carry_over(self, old_targets: Ints) -> None:
+        new = np.full(len(self.last_sent) + 1, -1)
+        new[old_targets[old_targets >= 0]] = np.flatnonzero(old_targets >= 0)
+        self.rows[:, TARGET], self.recent[:, 1] = (
+            new[self.rows[:, TARGET].astype(int)],
+            new[self.recent[:, 1].astype(int)],
+        )
+        self.rows = self.rows[self.rows[:, TARGET] >= 0]
+        self.last_sent = np.append(self.last_sent, -np.inf)[old_targets]
+
+    def describe(self, covariates: Floats, now: float, device: int, local: int, unit: float, patience: float) -> Floats:
+        """Fill in each target's `load`, `burst` and `idle`. Returns the rates of dispatch: to each, then by radio."""
+        return _describe(self.rows, self.recent, self.last_sent, covariates, now, device, local, unit, patience)
+
+    def add(self, row: list[float], activity: Floats) -> Ints:
+        """Note a dispatch, given its row up to `WHEN`. Returns the rows of the tasks that have just become overdue."""
+        self._count, overdue = _tidy(self.rows, row[SENT], len(self.last_sent))
+        self._table[self._count, :ACTIVITY], self._table[self._count, ACTIVITY:] = row, activity
+        self._count += 1
+        self.recent[self.sent % _RECENT] = row[SENT], row[TARGET], row[DEVICE]
+        self.last_sent[int(row[TARGET])] = row[SENT]
+        self.sent += 1
+        return overdue
+
+    def find(self, slot: int) -> int:
+        """A task's row, or −1 if it has left the table."""
+        return _find(self.rows, float(slot))
+
+
+def met_nothing() -> Floats:
+    """As `look_back`, for a task of which nothing is known."""
+    met = np.zeros((len(DISCIPLINES), 3))
+    met[:, STRETCH] = 1
+    return met
+
+
+def describe_discipline(index: int) -> Json:
+    order, count = DISCIPLINES[index].tolist()
+    return (
+        {"discipline": "none"}
+        if order == FREE
+        else {"discipline": "shared" if order == SHARING else "queue", "workers": count}
+    )
+
+
+@kernel
+def _find(rows: Floats, slot: float) -> int:
+    for i in range(len(rows) - 1, -1, -1):
+        if rows[i, SLOT] == slot:
+            return i
+    return -1
+
+
+@kernel
+def _tidy(rows: Floats, now: float, targets: int) -> tuple[int, Ints]:
+    """Drop the tasks that no open or later one can have waited for, leave room for one more, and mark the overdue."""
+    oldest, oldest_of_all = np.full(targets, now), now
+    for row in rows:
+        if row[STATE] <= OVERDUE:
+            oldest[int(row[TARGET])], oldest_of_all = (
+                min(oldest[int(row[TARGET])], row[SENT]),
+                min(oldest_of_all, row[SENT]),
+            )
+    kept, overdue, found = 0, np.empty(len(rows), np.intp), 0
+    for i in range(len(rows) == MOST_TRACKED, len(rows)):
+        horizon = oldest_of_all if i >= len(rows) - _RECENT else oldest[int(rows[i, TARGET])]
+        if rows[i, STATE] <= OVERDUE or (rows[i, STATE] == DONE and rows[i, END] > horizon):
+            if kept < i:
+                for column in range(COLUMNS):
+                    rows[kept, column] = rows[i, column]
+            if rows[kept, STATE] == OPEN and now > rows[kept, SENT] + rows[kept, DUE]:
+                rows[kept, STATE], overdue[found] = OVERDUE, kept
+                found += 1
+            kept += 1
+    return kept, overdue[:found]
+
+
+@kernel
+def _counts(row: Floats, now: float, patience: float) -> bool:
+    """Whether a task holds, or held, a place. One that is silent for `patience` times its due is taken for lost."""
+    return row[STATE] == DONE or (row[STATE] != GONE and now - row[SENT] <= patience * row[DUE])
+
+
+@kernel
+def _describe(
+    rows: Floats,
+    recent: Floats,
+    last_sent: Floats,
+    covariates: Floats,
+    now: float,
+    device: int,
+    local: int,
+    unit: float,
+    patience: float,
+) -> Floats:
+    targets, first = len(last_sent), now
+    load, burst, rates = np.zeros(targets), np.zeros(targets), np.zeros(targets + 1)
+    for row in rows:
+        running = row[END] > now if row[STATE] == DONE else _counts(row, now, patience)
+        load[int(row[TARGET])] += running and (row[TARGET] != local or row[DEVICE] == device)
+    for i in range(len(recent)):
+        n = int(recent[i, 1])
+        if n >= 0:
+            first = min(first, recent[i, 0])
+            if n != local or recent[i, 2] == device:
+                rates[n] += 1
+                burst[n] += 1 / (1 + ((now - recent[i, 0]) / (4 * unit)) ** 2)
+            rates[targets] += n != local and recent[i, 2] == device
+    for n in range(targets):
+        idle = 0.0 if n == local or load[n] else min(math.log1p((now - last_sent[n]) / (2 * unit)), 3.0) / 3
+        covariates[n, LOAD], covariates[n, LOAD + 1] = math.log1p(load[n]), math.log1p(burst[n])
+        covariates[n, LOAD + 2], covariates[n, LOAD + 3] = idle, idle * idle * (3 - 2 * idle) - idle
+    for n in range(targets + 1):
+        rates[n] /= now - first + unit
+    return rates
+
+
+@kernel
+def _expected_end(start: float, row: Floats, known_until: float) -> float:
+    """For lognormal work W, of which e has passed: E[W | W > e] = E[W]·Φ(σ − z)/Φ(−z), z = (log e − μ)/σ."""
+    work, spread, passed = row[WORK], row[SPREAD], known_until - start
+    if passed <= 0.3 * work or work <= 0:
+        return max(start + work, known_until)
+    z = min(math.log(passed / work) / spread + spread / 2, 3.0)
+    return start + max(work * normal_cdf(spread - z) / normal_cdf(-z), passed * (1 + spread / 2))
+
+
+@kernel
+def _hold(free: Floats, until: float) -> None:
+    """Give a task that ends at `until` to the worker that is free first. `free` stays in rising order."""
+    if until > free[0]:
+        i = 1
+        while i < len(free) and free[i] < until:
+            free[i - 1] = free[i]
+            i += 1
+        free[i - 1] = until
+
+
+@kernel
+def _backlog(rows: Floats, now: float, device: int, local: int, patience: float) -> float:
+    """The time until a device's earlier uploads are sent, by Lindley's recursion."""
+    free = -math.inf
+    for row in rows:
+        if row[DEVICE] == device and row[TARGET] != local and _counts(row, now, patience):
+            free = row[SENT] + row[RADIO] if row[STATE] == DONE else max(free, row[SENT]) + row[UPLOAD]
+    return max(free - now, 0.0)
+
+
+@kernel
+def look_ahead(
+    rows: Floats,
+    now: float,
+    lag: float,
+    patience: float,
+    device: int,
+    local: int,
+    evidence: Floats,
+    luck: Floats,
+    shares_radio: bool,
+    transfers: Floats,
+    rates: Floats,
+    only: int,
+) -> Floats:
+    """What a task sent now would meet (2, T, 6), under the likeliest discipline and under one drawn by Gumbel `luck`.
+
+    GATE is the time until a worker is free for it: the tasks in flight are run through the recursion of Kiefer and
+    Wolfowitz (1955). STRETCH multiplies its work. CROWDING is the rate at which later tasks would queue behind it.
+    `transfers` (T,) is its own time to arrive. An answer takes `lag` to come, so silence tells nothing after now − lag.
+    With a target as `only`, just its likeliest wait is filled in.
+    """
+    waits, order = np.zeros((2, len(evidence), 6)), np.empty(len(rows), np.intp)
+    backlog = _backlog(rows, now, device, local, patience) if shares_radio else 0.0
+    for n in range(max(only, 0), len(evidence) if only < 0 else only + 1):
+        for view in range(2 if only < 0 else 1):
+            best = (evidence[n] + luck[n] if view else evidence[n]).argmax()
+            kind, workers, wait = DISCIPLINES[best, 0], DISCIPLINES[best, 1], waits[view, n]
+            wait[STRETCH] = 1.0
+            if n != local and shares_radio:
+                wait[BACKLOG], wait[RADIO_RATE] = backlog, rates[-1]
+            if kind == FREE:
+                continue
+            ahead, running = 0, 0
+            for i in range(len(rows)):
+                row = rows[i]
+                if row[TARGET] == n and (n != local or row[DEVICE] == device) and _counts(row, now, patience):
+                    running += row[STATE] != DONE
+                    place, arrives = ahead, row[SENT] + row[ARRIVAL]
+                    if kind == BY_ARRIVAL:
+                        if row[STATE] != DONE and arrives > now + transfers[n] + wait[BACKLOG]:
+                            continue
+                        while place and rows[order[place - 1], SENT] + rows[order[place - 1], ARRIVAL] > arrives:
+                            order[place] = order[place - 1]
+                            place -= 1
+                    order[place] = i
+                    ahead += 1
+            if kind == SHARING:
+                wait[STRETCH] = max((1 + 0.8 * running) / workers, 1.0)
+            else:
+                free = np.full(workers, -math.inf)
+                for i in order[:ahead]:
+                    start = max(rows[i, SENT] + rows[i, ARRIVAL], free[0])
+                    _hold(free, rows[i, END] if rows[i, STATE] == DONE else _expected_end(start, rows[i], now - lag))
+                wait[GATE], wait[HOLDS] = max(free[0] - now, 0.0), kind == BY_DISPATCH
+            wait[CROWDING] = rates[n] / workers * min((running + 1) / workers, 1.0) ** 2
+    return waits
+
+
+@kernel
+def look_back(rows: Floats, index: int, end: float, heard: float, patience: float, local: int) -> Floats:
+    """What the task in row `index`, which ended at `end`, met under each discipline (H, 3): GATE, STRETCH, BACKLOG.
+
+    The others' real ends are used. One that is still open ends after `heard`. With c workers, the gate is the c-th
+    latest end among the tasks ahead. Under sharing, 1/STRETCH is the mean of min(1, c/n(t)) over the task's stay.
+    """
+    own, samples = rows[index], 8
+    sent, arrived = own[SENT], min(own[SENT] + own[ARRIVAL], 0.1 * own[SENT] + 0.9 * end)
+    ends, company = np.full((2, _WORKERS[-1]), -math.inf), np.ones(samples)
+    for i in range(len(rows)):
+        row = rows[i]
+        same_place = row[TARGET] == own[TARGET] and (row[TARGET] != local or row[DEVICE] == own[DEVICE])
+        if i != index and same_place and _counts(row, heard, patience):
+            arrives, until = row[SENT] + row[ARRIVAL], row[END] if row[STATE] == DONE else max(row[END], heard)
+            if i < index:
+                _hold(ends[BY_DISPATCH], until)
+            if arrives < arrived or (row[STATE] == DONE and until < end and i < index):
+                _hold(ends[BY_ARRIVAL], until)
+            for k in range(samples):
+                company[k] += arrives <= arrived + (end - arrived) * (k + 0.5) / samples <= until
+    met = np.zeros((len(DISCIPLINES), 3))
+    backlog = _backlog(rows[:index], sent, int(own[DEVICE]), local, patience) if own[TARGET] != local else 0.0
+    for h in range(len(DISCIPLINES)):
+        kind, workers = DISCIPLINES[h, 0], DISCIPLINES[h, 1]
+        met[h, STRETCH], met[h, BACKLOG] = 1.0, backlog
+        if kind == SHARING:
+            pace = 0.0
+            for count in company:
+                pace += min(workers / count, 1.0)
+            met[h, STRETCH] = samples / pace
+        elif kind != FREE:
+            met[h, GATE] = max(ends[kind, -workers] - sent, 0.0)
+    return met
