@@ -70,6 +70,8 @@ class Beliefs(Saved):
         self.covariates.lay_out(problem.space)
         self.knobs.lay_out(problem)
         self.knobs.incumbents = problem.space.middle.copy()
+        if len(self.knobs.centre) != len(self.knobs.names):
+            self.knobs.centre_on_middle()
         for group in self.covariates.shed():
             for regression in self._regressions():
                 regression.drop(group)
@@ -222,6 +224,7 @@ class Beliefs(Saved):
         failed = outcome != "ok" and not was_slow
         self.failures.learn(task, target, basis, self.clock, when, failed=failed, was_overdue=was_overdue)
         if outcome == "ok":
+            self.knobs.note_answer(basis)
             for name, model in self.metrics.items():
                 if name in measured:
                     model.learn(task, target, basis, self.clock, measured[name])

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from mecbo._bayes.budgets import BudgetPrice
+from mecbo._bayes.budgets import MOST_MULTIPLIER, BudgetPrice
 from mecbo._core.errors import quote
 from mecbo._core.records import Alert
 from mecbo.tasks._definition import Budget
@@ -15,6 +15,7 @@ from mecbo.typing import Floats, Json
 _SMOOTHING = 0.02
 _WILD = 10.0  # spreads, beyond which a value no longer widens the spread
 _TOLERANCE = 0.01  # of the limit
+_SAFE_ENOUGH = 0.4  # of the misses that a share allows
 _SETTLING = 30  # tasks before a miss raises an alert
 
 
@@ -40,7 +41,9 @@ class BudgetAccount:
         budget = self.budget
         if budget.share:
             above = forecast.chance_above(budget.limit)
-            excess = (budget.share - (1 - above if budget.sign > 0 else above)) / self.spread
+            # Safer than this earns nothing, or a high price would buy certainty at any cost.
+            safe = _SAFE_ENOUGH * (1 - budget.share) * (1 - self.price.multiplier / MOST_MULTIPLIER)
+            excess = (np.maximum(above if budget.sign > 0 else 1 - above, safe) + budget.share - 1) / self.spread
         else:
             excess = budget.sign * (forecast.mean - budget.limit) / (self.spread or math.inf)
         return excess + failure * np.maximum(self.failure_excess - excess, 0)

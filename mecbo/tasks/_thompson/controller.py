@@ -100,7 +100,9 @@ class Thompson(TasksController):
 
     def _price(self, situation: Situation, basis: Floats) -> Priced:
         forecasts = self._beliefs.forecast(situation, basis)
-        return price(self.problem, self._accounts, forecasts, self.hyperparameters.externality)
+        h = self.hyperparameters
+        caution = h.caution * self._beliefs.knobs.novelty(basis) if self.problem.knobs else 0.0
+        return price(self.problem, self._accounts, forecasts, h.externality, caution)
 
     def _outcome(self, situation: Situation, priced: Priced, basis: Floats, option: tuple[int, int]) -> Outcome:
         return outcome(self.problem, self._beliefs, situation, priced, basis, option, self._accounts.failure_cost)

@@ -13,7 +13,7 @@ from statistics import median
 import numpy as np
 
 from mecbo._bayes.compiled import kernel
-from mecbo._bayes.kalman import dot, student_t_log_density, student_t_noise
+from mecbo._bayes.kalman import condition, dot, student_t_log_density, student_t_noise
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
 from mecbo.tasks._thompson.measured import USUAL_RANGE, Forecast, Measured, learn_noise
 from mecbo.tasks._thompson.priors import LATENCY, UPLOAD, WORK
@@ -28,21 +28,27 @@ _EVIDENCE_KEPT, _MOST_EVIDENCE = 0.995, 30.0
 _HINDSIGHT_ERROR, _FORECAST_ERROR = 0.1, 0.3  # of a gate, as a share of it
 _BACKLOG_ERROR = 0.3
 _FIRST_EVIDENCE = np.where(DISCIPLINES[:, 0] == FREE, 0.0, -0.2 - 0.1 * np.log(DISCIPLINES[:, 1]))
+_OFFSET_VARIANCE, _OFFSET_DRIFT, _LARGEST_OFFSET = 0.2, 0.002, 3.0
+_FIRST_OFFSETS = np.tile([[0, 0], [_OFFSET_VARIANCE, 0], [0, _OFFSET_VARIANCE]], (len(DISCIPLINES), 1, 1))
 
 
 class DelayModel(Measured):
-    saved = (*Measured.saved, "unit", "first", "evidence", "radio_evidence")
+    saved = (*Measured.saved, "unit", "first", "evidence", "offsets", "radio_evidence")
 
     def __init__(self, hyperparameters: Hyperparameters) -> None:
         super().__init__(3, _FIRST_NOISE, hyperparameters)
         self.unit, self.first = 1.0, list[float]()
         self.evidence = np.zeros((0, len(DISCIPLINES)))
+        self.offsets = np.zeros((0, *_FIRST_OFFSETS.shape))
+        """For each target and discipline, a small filter of its own: what it would add to log work and log transfer
+        (row 0), and the covariance of that. Else the leader, to which the regression is fitted, would lead for ever."""
         self.radio_evidence = -1.0
         """The log odds that a device sends one upload at a time."""
 
     def carry_over(self, old_targets: Ints) -> None:
         super().carry_over(old_targets)
         self.evidence = np.vstack([self.evidence, _FIRST_EVIDENCE])[old_targets]
+        self.offsets = np.concatenate([self.offsets, _FIRST_OFFSETS[None]])[old_targets]
 
     def transfers(self, coefficients: Floats) -> Floats:
         """Each target's latency and upload at a middling setting."""
@@ -90,17 +96,17 @@ class DelayModel(Measured):
         h, remote, noise = self._h, target != local, self.noise[target]
         mean, covariance = self.regression.moments(task, target, basis, now)
         observed = math.log(delay / self.unit)
-        wait, self.radio_evidence, residual, deviation = _select(
-            mean,
-            covariance,
-            met,
-            remote,
-            self.unit,
-            noise,
-            observed,
-            self.evidence[target],
-            self.radio_evidence,
-            h.freedom,
+        evidence, offsets, fitted = self.evidence[target], self.offsets[target], (remote, self.unit, noise, observed)
+        former = evidence.argmax()
+        leader = _score_disciplines(mean, covariance, met, *fitted, self.radio_evidence > 0, evidence, offsets, h.freedom)
+        if leader != former:
+            work, transfer = shift = offsets[leader, 0] - offsets[former, 0]
+            offsets[:, 0] -= shift
+            self.regression.shift(target, [work, transfer, transfer])
+            mean += work, transfer, transfer
+        wait = met[leader]
+        self.radio_evidence, residual, deviation = _score_uplink(
+            mean, covariance, wait, *fitted, self.radio_evidence, h.freedom
         )
         if self._has_jumped(target, residual, deviation):
             mean, covariance = self.regression.moments(task, target, basis, now)
@@ -135,7 +141,7 @@ def _delay(
 
 
 @kernel
-def _doubt(slopes: Floats, covariance: Floats) -> float:
+def _variance_of(slopes: Floats, covariance: Floats) -> float:
     """JΣJᵀ."""
     total = 0.0
     for p in range(3):
@@ -176,12 +182,12 @@ def _expect(mean: Floats, covariance: Floats, wait: Floats, remote: bool, unit: 
     out[3], variance = _delay(mean, wait, remote, unit, noise, _FORECAST_ERROR, slopes)
     out[0], out[1] = remote * unit * math.exp(mean[LATENCY]), remote * unit * math.exp(mean[UPLOAD])
     out[2], out[4] = unit * math.exp(mean[WORK] + noise[WORK] / 2), math.sqrt(noise[WORK] + 0.02)
-    out[5] = math.sqrt(variance + _doubt(slopes, covariance))
+    out[5] = math.sqrt(variance + _variance_of(slopes, covariance))
     return out
 
 
 @kernel
-def _select(
+def _score_disciplines(
     mean: Floats,
     covariance: Floats,
     met: Floats,
@@ -189,30 +195,55 @@ def _select(
     unit: float,
     noise: Floats,
     observed: float,
+    shares_radio: bool,
     evidence: Floats,
-    radio_evidence: float,
+    offsets: Floats,
     freedom: float,
-) -> tuple[Floats, float, float, float]:
-    """Score the disciplines, then the uplink. Returns the likeliest wait, the uplink's odds, the residual and its deviation."""
-    slopes, backlog, best, residual, variance = np.empty(3), met[0, BACKLOG], 0, 0.0, 1.0
-    count = len(evidence)
-    fits = np.empty(count + 2)
-    for h in range(count + 3):  # each discipline; the best without and with the backlog; and the best of all
-        wait = met[h if h < count else best]
-        if h == count + 2:
-            radio_evidence = min(max(radio_evidence + fits[-1] - fits[-2], -_MOST_EVIDENCE), _MOST_EVIDENCE)
-        wait[BACKLOG] = backlog * (h - count if count <= h < count + 2 else radio_evidence > 0)
+) -> int:
+    """Add this delay's log likelihood to each discipline's evidence, and update its offsets. Returns the leader."""
+    parts, slopes, jacobian, wait = np.empty(3), np.empty(3), np.empty(2), np.empty(3)
+    for h in range(len(evidence)):
+        offset, spread = offsets[h, 0], offsets[h, 1:]
+        for p in range(3):
+            parts[p], wait[p] = mean[p] + offset[min(p, 1)], met[h, p]
+        wait[BACKLOG] *= shares_radio
+        delay, variance = _delay(parts, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
+        jacobian[0], jacobian[1] = slopes[WORK], slopes[LATENCY] + slopes[UPLOAD]
+        residual, variance = observed - math.log(delay / unit), variance + _variance_of(slopes, covariance)
+        own = jacobian[0] * dot(spread[0], jacobian) + jacobian[1] * dot(spread[1], jacobian)
+        fit = student_t_log_density(residual, variance + own, freedom)
+        evidence[h] = _FIRST_EVIDENCE[h] + _EVIDENCE_KEPT * (evidence[h] - _FIRST_EVIDENCE[h]) + fit
+        condition(offset, spread, jacobian, residual, student_t_noise(residual, own, variance, freedom))
+        for p in range(2):
+            spread[p, p] += _OFFSET_DRIFT * (1 - spread[p, p] / _OFFSET_VARIANCE)
+            offset[p] = min(max(offset[p], -_LARGEST_OFFSET), _LARGEST_OFFSET)
+    leader = evidence.argmax()
+    evidence[:] = np.maximum(evidence - evidence[leader], -_MOST_EVIDENCE)
+    return int(leader)
+
+
+@kernel
+def _score_uplink(
+    mean: Floats,
+    covariance: Floats,
+    wait: Floats,
+    remote: bool,
+    unit: float,
+    noise: Floats,
+    observed: float,
+    log_odds: float,
+    freedom: float,
+) -> tuple[float, float, float]:
+    """Update the odds of a shared uplink, and leave the likelier case in `wait`. Returns them, and that case's fit."""
+    slopes, backlog, residuals, variances = np.empty(3), wait[BACKLOG], np.empty(2), np.empty(2)
+    for shared in range(2):
+        wait[BACKLOG] = backlog * shared
         delay, variance = _delay(mean, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
-        residual, variance = observed - math.log(delay / unit), variance + _doubt(slopes, covariance)
-        if h < count + 2:
-            fits[h] = student_t_log_density(residual, variance, freedom)
-        if h < count:
-            evidence[h] = _FIRST_EVIDENCE[h] + _EVIDENCE_KEPT * (evidence[h] - _FIRST_EVIDENCE[h]) + fits[h]
-            best = h if evidence[h] > evidence[best] or h == 0 else best
-    top = evidence[best]
-    for h in range(count):
-        evidence[h] = max(evidence[h] - top, -_MOST_EVIDENCE)
-    return met[best], radio_evidence, residual, math.sqrt(variance)
+        residuals[shared], variances[shared] = observed - math.log(delay / unit), variance + _variance_of(slopes, covariance)
+        log_odds += (2 * shared - 1) * student_t_log_density(residuals[shared], variances[shared], freedom)
+    shared = int(log_odds > 0)
+    wait[BACKLOG] = backlog * shared
+    return min(max(log_odds, -_MOST_EVIDENCE), _MOST_EVIDENCE), residuals[shared], math.sqrt(variances[shared])
 
 
 @kernel
@@ -234,7 +265,7 @@ def _linearise(
     slopes, delay = update[:3], 1.0
     for step in range(3):
         delay, variance = _delay(parts, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
-        residual, doubt, second = observed - math.log(delay / unit), _doubt(slopes, covariance), 0.0
+        residual, doubt, second = observed - math.log(delay / unit), _variance_of(slopes, covariance), 0.0
         for p in range(3):
             residual += slopes[p] * (parts[p] - mean[p])
             for q in range(3):

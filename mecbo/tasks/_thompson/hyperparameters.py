@@ -19,14 +19,18 @@ class Hyperparameters:
     """Decisions over which a lasting effect is forgotten."""
     slow_time: float = 500.0
     """The same for slow drift."""
-    fast_time: float = 60.0
+    fast_time: float = 25.0
     """And for fast drift."""
-    drift: float = 0.1
+    drift: float = 0.15
     """The deviation of a drifting logarithm, at first. It is then learned."""
     adaptation: float = 0.05
     """The step by which that is learned."""
     jump_threshold: float = 1.6
     """The smoothed standardised error at which a target is taken to have changed."""
+    wariness: float = 3.0
+    """How much that threshold widens on a target whose errors come in runs."""
+    caution: float = 0.5
+    """The weight of the charge on settings unlike those played so far."""
     overdue: float = 3.0
     """Deviations of its delay after which a task's silence counts as evidence of an outage."""
     feature_effect: float = 0.2

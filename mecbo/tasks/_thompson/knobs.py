@@ -14,6 +14,7 @@ from mecbo.typing import Floats, Ints, Json
 
 MOST_ENUMERATED = 4096  # pairs of a target and a setting
 _MOST_PAIRS = 66
+_CENTRE_SMOOTHING = 0.1
 _RANDOM_STARTS, _ROUNDS = 32, 3
 _STEPS = np.array([sign * 2**power for power in range(8) for sign in (-1, 1)])
 MAIN, CURVE, BUMP, PAIR = range(4)
@@ -35,7 +36,7 @@ class KnobBasis(Saved):
     A knob keeps its frame when its range changes a little, so that what was learned of it still holds.
     """
 
-    saved = ("frames", "incumbents")
+    saved = ("frames", "incumbents", "centre", "answers")
 
     def __init__(self, problem: TasksProblem, roughness: float) -> None:
         self.frames: dict[str, list[float]] = {}
@@ -43,6 +44,23 @@ class KnobBasis(Saved):
         self.lay_out(problem)
         self.incumbents: Ints = problem.space.middle.copy()
         """The setting last played on each target."""
+        self.centre_on_middle()
+
+    def centre_on_middle(self) -> None:
+        self.centre, self.answers = self._candidates(self._space.middle)[1].mean(axis=0), 0
+        """The running mean of φ over answered tasks."""
+
+    def note_answer(self, basis: Floats) -> None:
+        self.answers += 1
+        self.centre += _CENTRE_SMOOTHING * (basis - self.centre)
+
+    def novelty(self, basis: Floats) -> Floats:
+        """(M,), roughly the variance of each setting's effect beside the usual one's: the prior's, over 1 + answers/J.
+
+        A lognormal's mean is exp(variance/2) times its median, and a dear setting delays the tasks behind it too. So this
+        is charged, as a trust region that widens.
+        """
+        return np.square(basis - self.centre) @ np.square(self.deviations) / (1 + self.answers / len(self.centre))
 
     def lay_out(self, problem: TasksProblem) -> None:
         self._space = space = problem.space

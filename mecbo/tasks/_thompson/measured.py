@@ -15,7 +15,7 @@ from mecbo.typing import Floats, Ints
 
 USUAL_RANGE = 2.5
 """Deviations beyond which a value counts towards the tail."""
-COUNT, SURPRISE = -2, -1  # a target's row of `noise` has each part's variance, and then these
+COUNT, SURPRISE, RESTLESSNESS = -3, -2, -1  # a target's row of `noise` has each part's variance, and then these
 _SMOOTHING = 0.3
 _LEAST_NOISE = 1e-5
 
@@ -43,11 +43,11 @@ class Measured(Saved):
     saved: tuple[str, ...] = ("regression", "noise", "tails")
 
     def __init__(self, parts: int, first_noise: float, hyperparameters: Hyperparameters) -> None:
-        self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 2)), Tails(0)
+        self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 3)), Tails(0)
         self._first_noise, self._h = first_noise, hyperparameters
 
     def carry_over(self, old_targets: Ints) -> None:
-        self.noise = np.vstack([self.noise, [self._first_noise**2] * self.regression.parts + [0, 0]])[old_targets]
+        self.noise = np.vstack([self.noise, [self._first_noise**2] * self.regression.parts + [0, 0, 0]])[old_targets]
         self.tails.carry_over(old_targets)
 
     def _forget(self) -> None:
@@ -55,11 +55,15 @@ class Measured(Saved):
         self.carry_over(np.full(len(self.noise), -1))
 
     def _has_jumped(self, target: int, residual: float, deviation: float) -> bool:
-        """An EWMA chart (Roberts, 1959) of the standardised error, clipped so that one outlier cannot trip it."""
-        surprise = self.noise[target, SURPRISE]
+        """An EWMA chart (Roberts, 1959) of the standardised error, clipped so that one outlier cannot trip it.
+
+        Its limit widens with its own mean square, so that errors which come in runs do not keep tripping it.
+        """
+        surprise, restlessness = self.noise[target, SURPRISE:].tolist()
         surprise += _SMOOTHING * (min(max(residual / deviation, -4.0), 4.0) - surprise)
-        jumped = abs(surprise) > self._h.jump_threshold and residual * surprise > deviation
-        self.noise[target, SURPRISE] = 0.0 if jumped else surprise
+        limit = self._h.jump_threshold * math.sqrt(1 + self._h.wariness * restlessness)
+        jumped = abs(surprise) > limit and residual * surprise > deviation
+        self.noise[target, SURPRISE:] = 0.0 if jumped else surprise, restlessness + 0.02 * (surprise**2 - restlessness)
         if jumped:
             self.regression.reopen(target, min(residual**2, 100.0))
         return jumped

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         )
 
 
-def price(problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, externality: float) -> Priced:
+def price(problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, externality: float, caution: Floats | float) -> Priced:
     """The Lagrangian (1 − p)·Σ w·metric + p·failure_cost + w_delay·harm + Σ λ·(typical cost)·excess."""
     usual = sum(weight * forecasts.metrics[name].mean for name, weight in problem.weights.items())
     loss = accounts.failure_cost - usual
@@ -67,7 +67,8 @@ def price(problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, exter
                 # A second more for another task costs it this much of the budget, or for a share about this much.
                 late = 0.5 / (abs(account.budget.limit) or math.inf) if account.budget.share else 1.0
                 delay_weight += multiplier * late / account.spread
-    return Priced(forecasts, cost, score + externality * delay_weight * forecasts.harm)
+    risk = caution * (delay_weight * forecasts.metrics[DELAY].mean if DELAY in problem.weights else 0.0)
+    return Priced(forecasts, cost, score + externality * delay_weight * forecasts.harm + risk)
 
 
 def outcome(

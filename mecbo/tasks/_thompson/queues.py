@@ -34,6 +34,7 @@ GATE, STRETCH, BACKLOG, CROWDING, HOLDS, RADIO_RATE = range(6)
 
 MOST_TRACKED = 1024
 _RECENT = 128
+_OVERTAKEN = 0.7  # of a task's delay: how much longer one ahead of it that is still open is taken to run
 _FIRST_PATIENCE = 50.0
 
 
@@ -291,10 +292,12 @@ def look_back(rows: Floats, index: int, end: float, heard: float, patience: floa
         same_place = row[TARGET] == own[TARGET] and (row[TARGET] != local or row[DEVICE] == own[DEVICE])
         if i != index and same_place and _counts(row, heard, patience):
             arrives, until = row[SENT] + row[ARRIVAL], row[END] if row[STATE] == DONE else max(row[END], heard)
+            # Taken to end just now, an overtaken task would seem to explain this one's delay exactly.
+            holds = until if row[STATE] == DONE else max(until, heard + _OVERTAKEN * (end - sent))
             if i < index:
-                _hold(ends[BY_DISPATCH], until)
-            if arrives < arrived or (row[STATE] == DONE and until < end and i < index):
-                _hold(ends[BY_ARRIVAL], until)
+                _hold(ends[BY_DISPATCH], holds)
+            if arrives < arrived:
+                _hold(ends[BY_ARRIVAL], holds)
             for k in range(samples):
                 company[k] += arrives <= arrived + (end - arrived) * (k + 0.5) / samples <= until
     met = np.zeros((len(DISCIPLINES), 3))

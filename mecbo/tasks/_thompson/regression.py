@@ -123,6 +123,11 @@ class Regression(Saved):
         """`update` is [∂y/∂η (P numbers), the residual, its noise variance]. `step` adapts prior variances."""
         _learn(self.terms, self.blocks, now, *task, target, basis, update, step)
 
+    def shift(self, target: int, amounts: Sequence[float]) -> None:
+        """Add an amount to each part's intercept on one target."""
+        for part, amount in enumerate(amounts):
+            self.blocks[TARGET][target, 1 + self.names[TARGET].index(Term(TARGET, part, 0).name)] += amount
+
     def reopen(self, target: int, variance: float) -> None:
         """Widen what is believed of a target that has changed suddenly."""
         for group, row in ((SHARED, 0), (TARGET, target)):
