@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict
 
 import numpy as np
+from scipy.special import ndtr
 
 from mecbo._bayes.budgets import MOST_MULTIPLIER, BudgetPrice
 from mecbo._core.errors import quote
@@ -16,6 +17,8 @@ _SMOOTHING = 0.02
 _WILD = 10.0  # spreads, beyond which a value no longer widens the spread
 _TOLERANCE = 0.01  # of the limit
 _SAFE_ENOUGH = 0.4  # of the misses that a share allows
+_FIRST_MULTIPLIER = 0.2
+_DEEP_DEBT = 10.0
 _SETTLING = 30  # tasks before a miss raises an alert
 
 
@@ -27,7 +30,7 @@ class BudgetAccount:
     """
 
     def __init__(self, budget: Budget) -> None:
-        self.budget, self.price = budget, BudgetPrice()
+        self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER)
         self.total, self.count, self.recent, self.missing = 0.0, 0, 0.0, 0
         self.spread = math.sqrt(max(budget.share * (1 - budget.share), 0.01)) if budget.share else 0.0
         self.failure_excess = 1.0
@@ -40,13 +43,23 @@ class BudgetAccount:
     def expected_excess(self, forecast: Forecast, failure: Floats) -> Floats:
         budget = self.budget
         if budget.share:
-            above = forecast.chance_above(budget.limit)
-            # Safer than this earns nothing, or a high price would buy certainty at any cost.
-            safe = _SAFE_ENOUGH * (1 - budget.share) * (1 - self.price.multiplier / MOST_MULTIPLIER)
-            excess = (np.maximum(above if budget.sign > 0 else 1 - above, safe) + budget.share - 1) / self.spread
+            excess = (self._misses(forecast) + budget.share - 1) / self.spread
         else:
             excess = budget.sign * (forecast.mean - budget.limit) / (self.spread or math.inf)
         return excess + failure * np.maximum(self.failure_excess - excess, 0)
+
+    def _misses(self, forecast: Forecast) -> Floats:
+        """Each option's chance of missing the limit, shaped so that the price steers well."""
+        budget, price = self.budget, self.price
+        beyond = budget.sign * forecast.beyond(budget.limit)
+        # Safer than this earns nothing, or a high price would buy certainty at any cost.
+        safe = _SAFE_ENOUGH * (1 - self.wanted) * (1 - price.multiplier / MOST_MULTIPLIER)
+        misses = np.maximum(ndtr(beyond / forecast.spread), safe)
+        if price.debt > 0:  # a near miss shows the way to a hit
+            scale = 1.0 if forecast.logarithmic else abs(budget.limit) + forecast.spread
+            misses += min(price.debt / _DEEP_DEBT, 1.0) * np.clip(beyond / scale, 0, 3)
+        misses[1] = misses.mean(axis=0)  # a lucky draw is no licence to miss, unless the price is low
+        return misses
 
     def charge(self, metrics: Json, *, failed: bool) -> None:
         """A metric that is missing from a failed task misses its limit. It has no value to add to a mean."""

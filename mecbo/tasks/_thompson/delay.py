@@ -112,7 +112,7 @@ class DelayModel(Measured):
             mean, covariance = self.regression.moments(task, target, basis, now)
         edge = USUAL_RANGE * deviation
         self.tails.observe(target, math.exp(min(residual, 50.0)) - math.exp(edge) if residual > edge else 0.0)
-        update, radio = _linearise(mean, covariance, wait, remote, self.unit, noise, observed, h.freedom)
+        update, radio = _linearise(mean, covariance, wait, remote, self.unit, noise, observed, h.freedom, h.curvature)
         self.regression.learn(task, target, basis, now, update, h.adaptation)
         return radio
 
@@ -256,6 +256,7 @@ def _linearise(
     noise: Floats,
     observed: float,
     freedom: float,
+    curvature: float,
 ) -> tuple[Floats, float]:
     """Gauss–Newton steps η ← m + ΣJᵀr/(JΣJᵀ + R), r = y − f(η) + J(η − m). Returns [J, r, R], and the uplink's time.
 
@@ -272,10 +273,10 @@ def _linearise(
                 curved[p, q] = slopes[p] * (covariance[p, q] - dot(covariance[q], slopes))
         for p in range(3):
             for q in range(3):
-                second += 0.5 * curved[p, q] * curved[q, p]
+                second += 0.5 * curvature * curved[p, q] * curved[q, p]
         effective = student_t_noise(residual, doubt, variance + max(second, 0.0), freedom)
         if step == 0:
-            first_slopes, first_residual, first_variance = slopes.copy(), residual, doubt + variance + max(second, 0.0)
+            first_slopes, first_residual, first_variance = slopes.copy(), residual, doubt + variance
         for p in range(3):
             parts[p] = mean[p] + dot(covariance[p], slopes) * residual / (doubt + effective)
     learn_noise(noise, first_slopes, first_residual, first_variance, freedom)

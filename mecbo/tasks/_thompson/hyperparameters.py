@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    exploration: float = 0.5
+    exploration: float = 0.4
     """The share of the posterior's deviation at which Thompson samples are drawn."""
     retry_after: float = 600.0
     """Decisions after which a target that has gone unused is given the benefit of one typical cost."""
@@ -21,7 +21,7 @@ class Hyperparameters:
     """The same for slow drift."""
     fast_time: float = 25.0
     """And for fast drift."""
-    drift: float = 0.15
+    drift: float = 0.1
     """The deviation of a drifting logarithm, at first. It is then learned."""
     adaptation: float = 0.05
     """The step by which that is learned."""
@@ -31,6 +31,8 @@ class Hyperparameters:
     """How much that threshold widens on a target whose errors come in runs."""
     caution: float = 0.5
     """The weight of the charge on settings unlike those played so far."""
+    curvature: float = 0.25
+    """The weight of the second-order term in the filter's noise."""
     overdue: float = 3.0
     """Deviations of its delay after which a task's silence counts as evidence of an outage."""
     feature_effect: float = 0.2

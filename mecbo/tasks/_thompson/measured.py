@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from mecbo._bayes.compiled import kernel
 from mecbo._bayes.failures import Tails
@@ -15,7 +14,7 @@ from mecbo.typing import Floats, Ints
 
 USUAL_RANGE = 2.5
 """Deviations beyond which a value counts towards the tail."""
-COUNT, SURPRISE, RESTLESSNESS = -3, -2, -1  # a target's row of `noise` has each part's variance, and then these
+INFORMATION, SURPRISE, RESTLESSNESS = -3, -2, -1  # a target's row of `noise` has each part's variance, and then these
 _SMOOTHING = 0.3
 _LEAST_NOISE = 1e-5
 
@@ -29,12 +28,9 @@ class Forecast(NamedTuple):
     """The deviation of its noise: of the logarithm, if `logarithmic`."""
     logarithmic: bool
 
-    def chance_above(self, limit: float) -> Floats:
-        if self.logarithmic and limit <= 0:
-            return np.ones_like(self.mean)
-        z = (np.log(self.median / limit) if self.logarithmic else self.median - limit) / self.spread
-        # A tenth of Student's t with two degrees of freedom, so that nearer is better even where the limit is far.
-        return 0.9 * ndtr(z) + 0.05 * (1 + z / np.sqrt(2 + z * z))
+    def beyond(self, limit: float) -> Floats:
+        """How far the median lies above a limit, on the scale of `spread`."""
+        return np.log(self.median / max(limit, 1e-100)) if self.logarithmic else self.median - limit
 
 
 class Measured(Saved):
@@ -71,13 +67,13 @@ class Measured(Saved):
 
 @kernel
 def learn_noise(row: Floats, shares: Floats, residual: float, variance: float, freedom: float) -> None:
-    """A step up the Student-t likelihood in each part's log variance, with S = `variance`, the residual's in all:
+    """A step of Fisher scoring in each part's log variance, with S = `variance`, the residual's in all:
 
-    log σ² ← log σ² + step · (share²σ²/S) · (w·r²/S − 1),  w = (ν + 1)/(ν + r²/S).
+    log σ² ← log σ² + f·(w·r²/S − 1)/(n₀ + Σf²),  f = share²σ²/S,  w = (ν + 1)/(ν + r²/S).
     """
     ratio = residual**2 / variance
-    climb, step = min((freedom + 1) * ratio / (freedom + ratio) - 1, 5.0), max(3 / (row[COUNT] + 8), 0.01)
+    climb, step = (freedom + 1) * ratio / (freedom + ratio) - 1, max(1.5 / (row[INFORMATION] + 2), 0.02)
     for p in range(len(shares)):
         responsibility = shares[p] ** 2 * row[p] / variance
-        row[p] = min(max(row[p] * math.exp(step * responsibility * climb), _LEAST_NOISE), 4.0)
-        row[COUNT] += responsibility
+        row[p] = min(max(row[p] * math.exp(min(step * responsibility * climb, 0.7)), _LEAST_NOISE), 4.0)
+        row[INFORMATION] += responsibility**2

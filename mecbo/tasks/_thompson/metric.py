@@ -7,7 +7,7 @@ import numpy as np
 
 from mecbo._bayes.kalman import student_t_noise
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
-from mecbo.tasks._thompson.measured import COUNT, USUAL_RANGE, Forecast, Measured, learn_noise
+from mecbo.tasks._thompson.measured import INFORMATION, USUAL_RANGE, Forecast, Measured, learn_noise
 from mecbo.tasks._thompson.regression import Task
 from mecbo.typing import Floats
 
@@ -74,7 +74,7 @@ class MetricModel(Measured):
 
     def _variance(self) -> Floats:
         """A run of zeros does not prove that there are no ones: the floor is a Beta prior's."""
-        return self.noise[:, 0] if self.logarithmic else self.noise[:, 0] + _PLAIN_NOISE / (self.noise[:, COUNT] + 2)
+        return self.noise[:, 0] if self.logarithmic else self.noise[:, 0] + _PLAIN_NOISE / (self.noise[:, INFORMATION] + 2)
 
     def _anchor(self, value: float) -> None:
         self.count += 1

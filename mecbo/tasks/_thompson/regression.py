@@ -21,7 +21,8 @@ from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
 SHARED, TARGET, DEVICE, LINK, WORD, WORD_TARGET = range(6)  # the odd ones have a block for each target
-_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP = range(9)
+_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP, _INFORMATION = range(10)
+_FIRST_PACE = 8.0  # how much faster a prior variance is learned while little is known of it
 Tables = tuple[Floats, ...]
 
 
@@ -58,7 +59,7 @@ class Regression(Saved):
     def __init__(self, parts: int) -> None:
         self.parts, self.targets = parts, 0
         self.names: list[list[str]] = [[] for _ in range(6)]
-        self.terms: Tables = tuple(np.zeros((9, 0)) for _ in range(6))
+        self.terms: Tables = tuple(np.zeros((10, 0)) for _ in range(6))
         self.blocks: Tables = tuple(np.zeros((0, 1)) for _ in range(6))
 
     def load(self, state: dict) -> None:
@@ -80,7 +81,8 @@ class Regression(Saved):
         blocks = []
         for group, table in enumerate(tables):
             stays = old[group] >= 0
-            table[_VARIANCE, stays] = self.terms[group][_VARIANCE, old[group][stays]]
+            for learned in (_VARIANCE, _INFORMATION):
+                table[learned, stays] = self.terms[group][learned, old[group][stays]]
             rows = self._moved(group, table, old[group], old[SHARED] if group == TARGET else old[SHARED][:0])
             if group % 2:
                 members = 1 if group == TARGET else len(rows) // max(self.targets, 1)
@@ -154,11 +156,12 @@ class Regression(Saved):
 
 
 def _table(terms: Sequence[Term], column: dict[str, int], function: dict[str, int], time: float) -> Floats:
-    table = np.zeros((9, len(terms)))
+    table = np.zeros((10, len(terms)))
     for i, term in enumerate(terms):
         variance = term.deviation**2
         table[:_VARIANCE, i] = term.part, column[term.covariate], function[term.basis], term.mean
-        table[_VARIANCE:, i] = variance, term.drift_time or time, variance * term.adapts, term.drift_time > 0, term.jump
+        table[_VARIANCE:_DRIFTS, i] = variance, term.drift_time or time, variance * term.adapts
+        table[_DRIFTS:_INFORMATION, i] = term.drift_time > 0, term.jump
     return table
 
 
@@ -341,4 +344,6 @@ def _learn(
             first = table[_FIRST_VARIANCE, i]
             if first > 0 and jacobian[i] != 0:
                 climb = min((value**2 + covariance[i, i]) / table[_VARIANCE, i] - 1, 2.0)
-                table[_VARIANCE, i] = min(max(table[_VARIANCE, i] * math.exp(step * climb), first / 100), 1.0)
+                table[_INFORMATION, i] += min(climb**2, 1.0)
+                pace = step * max(1, _FIRST_PACE / (1 + table[_INFORMATION, i]))
+                table[_VARIANCE, i] = min(max(table[_VARIANCE, i] * math.exp(pace * climb), first / 400), 1.0)
