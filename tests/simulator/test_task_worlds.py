@@ -9,7 +9,6 @@ from pytest import approx
 from mecbo import InvalidInput, Learner
 from mecbo.validation import parse
 from mecbo_sim import Peer, load_scenario, play
-from mecbo_sim._runs.task_scores import score
 from mecbo_sim._worlds.tasks.edge_ai import _stand_in
 from mecbo_sim._worlds.tasks.events import Clock, Job
 from mecbo_sim._worlds.tasks.families import FAMILIES, draw
@@ -129,7 +128,8 @@ def test_tasks_do_not_depend_on_decisions_and_a_controller_takes_them(family):
 def test_the_informed_policy_keeps_the_budgets_and_beats_the_rules():
     scenario = load_scenario("cameras", {"slots": 1400})
     informed = play(scenario, "informed")
-    assert score(scenario, informed, informed).kept > 0.995
+    for metric in scenario.metrics:
+        assert not metric.limit or np.nanmean(informed.figures[metric.key]) < 1.005 * metric.limit
     assert informed.figures["failed"].mean() < 0.2
     assert play(scenario, "peak-ewma").excess(informed) > 20
 

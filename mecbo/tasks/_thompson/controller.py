@@ -41,7 +41,7 @@ class Thompson(TasksController):
     def __init__(self, problem: TasksProblem, options: Any, seed: int) -> None:
         super().__init__(problem, options, seed)
         self._beliefs, self._accounts = Beliefs(problem, self.hyperparameters), Accounts(problem)
-        self._switching = Switching()
+        self._h, self._switching = self.hyperparameters, Switching()
         self._guardrail = Guardrail(problem, problem.guardrail) if problem.guardrail else None
         self._timed_out = [0, -1]  # the span of slots whose silent tasks were entered as timeouts
         self._bounds: dict[int, list[float]] = {}  # the intervals that open tasks were given
@@ -60,7 +60,7 @@ class Thompson(TasksController):
         is_open, counts = self.open_targets(context)
         beliefs, space = self._beliefs, self.space
         situation = beliefs.situation(context, self._in_flight.now(context), counts, rng)
-        offsets = np.where(is_open, 0.0, np.inf) + np.outer([0, 1], self._curiosity(counts))
+        offsets = np.where(is_open, 0.0, np.inf) + np.outer([0, 1], self._curiosity())
         switching = self._switching.penalties(context.get("device", ""), self.problem.switch_cost, len(counts))
         offsets = (offsets + switching)[:, :, None]
         settings, basis, barred = beliefs.knobs.search(
@@ -100,7 +100,7 @@ class Thompson(TasksController):
 
     def _price(self, situation: Situation, basis: Floats) -> Priced:
         forecasts = self._beliefs.forecast(situation, basis)
-        h = self.hyperparameters
+        h = self._h
         caution = h.caution * self._beliefs.knobs.novelty(basis) if self.problem.knobs else 0.0
         return price(self.problem, self._accounts, forecasts, h.externality, caution)
 
@@ -110,15 +110,18 @@ class Thompson(TasksController):
     def _has_learned(self) -> bool:
         return bool(self._beliefs.delay.first) or any(model.count for model in self._beliefs.metrics.values())
 
-    def _curiosity(self, counts: Floats) -> Floats:
+    def _curiosity(self) -> Floats:
         """Each target is tried once, and again when long unused, for a posterior can be confidently wrong.
 
         Until a target has answered, each task that it holds counts against it.
         """
         unit, beliefs = self._accounts.typical or 1.0, self._beliefs
         tried = beliefs.failures.outages.last_tried
-        bonus = np.where(tried > 0, ((beliefs.clock - tried) / self.hyperparameters.retry_after) ** 2, 3.0)
-        return unit * (counts * ~beliefs.failures.has_answered - bonus)
+        bonus = np.where(tried > 0, ((beliefs.clock - tried) / self._h.retry_after) ** 2, 3.0)
+        if beliefs.failures.has_answered.all():
+            return -unit * bonus
+        totals = self._in_flight.totals()
+        return unit * (np.array([totals[name] for name in self.space.targets]) * ~beliefs.failures.has_answered - bonus)
 
     def _prediction(self, law: Outcome) -> Json:
         interval = self._accounts.interval

@@ -98,7 +98,9 @@ class DelayModel(Measured):
         observed = math.log(delay / self.unit)
         evidence, offsets, fitted = self.evidence[target], self.offsets[target], (remote, self.unit, noise, observed)
         former = evidence.argmax()
-        leader = _score_disciplines(mean, covariance, met, *fitted, self.radio_evidence > 0, evidence, offsets, h.freedom)
+        leader = _score_disciplines(
+            mean, covariance, met, *fitted, self.radio_evidence > 0, evidence, offsets, h.freedom
+        )
         if leader != former:
             work, transfer = shift = offsets[leader, 0] - offsets[former, 0]
             offsets[:, 0] -= shift
@@ -239,7 +241,10 @@ def _score_uplink(
     for shared in range(2):
         wait[BACKLOG] = backlog * shared
         delay, variance = _delay(mean, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
-        residuals[shared], variances[shared] = observed - math.log(delay / unit), variance + _variance_of(slopes, covariance)
+        residuals[shared], variances[shared] = (
+            observed - math.log(delay / unit),
+            variance + _variance_of(slopes, covariance),
+        )
         log_odds += (2 * shared - 1) * student_t_log_density(residuals[shared], variances[shared], freedom)
     shared = int(log_odds > 0)
     wait[BACKLOG] = backlog * shared

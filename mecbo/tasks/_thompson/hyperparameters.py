@@ -1,6 +1,7 @@
 """The constants that tuning chose. None has a unit of the caller's."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Hyperparameters:
     """And for fast drift."""
     drift: float = 0.1
     """The deviation of a drifting logarithm, at first. It is then learned."""
+    link_drift: float = 0.2
+    """The same for a link's."""
     adaptation: float = 0.05
     """The step by which that is learned."""
     jump_threshold: float = 1.6
@@ -39,3 +42,21 @@ class Hyperparameters:
     """The prior deviation of a feature's effect on a logarithm."""
     knob_roughness: float = 0.1
     """The prior deviation of what a quadratic leaves of a knob's effect."""
+
+    grid: ClassVar[dict[str, tuple[float, ...]]] = {
+        "exploration": (0.2, 0.35, 0.6),
+        "retry_after": (300.0, 800.0, 2000.0),
+        "foresight": (0.03, 0.1, 0.3),
+        "externality": (0.5, 1.0, 1.7),
+        "freedom": (3.0, 6.0, 15.0),
+        "fast_time": (12.0, 25.0, 60.0),
+        "drift": (0.04, 0.08, 0.16),
+        "link_drift": (0.07, 0.15, 0.3),
+        "adaptation": (0.03, 0.07, 0.15),
+        "jump_threshold": (1.2, 1.7, 2.5),
+        "caution": (0.3, 0.8, 2.0),
+        "curvature": (0.08, 0.25, 0.7),
+        "overdue": (2.0, 3.0, 4.0),
+        "feature_effect": (0.05, 0.1, 0.2),
+    }
+    """The levels among which `mecbo-sim tune` chooses."""

@@ -74,7 +74,9 @@ class MetricModel(Measured):
 
     def _variance(self) -> Floats:
         """A run of zeros does not prove that there are no ones: the floor is a Beta prior's."""
-        return self.noise[:, 0] if self.logarithmic else self.noise[:, 0] + _PLAIN_NOISE / (self.noise[:, INFORMATION] + 2)
+        return (
+            self.noise[:, 0] if self.logarithmic else self.noise[:, 0] + _PLAIN_NOISE / (self.noise[:, INFORMATION] + 2)
+        )
 
     def _anchor(self, value: float) -> None:
         self.count += 1

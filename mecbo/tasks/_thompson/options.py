@@ -50,7 +50,9 @@ class Outcome(NamedTuple):
         )
 
 
-def price(problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, externality: float, caution: Floats | float) -> Priced:
+def price(
+    problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, externality: float, caution: Floats | float
+) -> Priced:
     """The Lagrangian (1 − p)·Σ w·metric + p·failure_cost + w_delay·harm + Σ λ·(typical cost)·excess."""
     usual = sum(weight * forecasts.metrics[name].mean for name, weight in problem.weights.items())
     loss = accounts.failure_cost - usual

@@ -25,6 +25,7 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(SHARED, WORK, 0.3, "work", mean=1.0),
         Term(SHARED, WORK, 0.1, "size"),
         Term(SHARED, UPLOAD, 0.25, "size", mean=1.0),
+        Term(SHARED, WORK, 0.7, "local", mean=0.5),
         Term(TARGET, WORK, 0.7, jump=0.3),
         Term(TARGET, LATENCY, 1.0, jump=0.3),
         Term(TARGET, UPLOAD, 0.6, jump=0.3),
@@ -46,7 +47,7 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         terms += [
             Term(TARGET, part, h.drift, drift_time=time, adapts=True, jump=jump) for part in (WORK, LATENCY, UPLOAD)
         ]
-        terms += [Term(LINK, part, h.drift, drift_time=time, adapts=True) for part in (LATENCY, UPLOAD)]
+        terms += [Term(LINK, part, h.link_drift, drift_time=time, adapts=True) for part in (LATENCY, UPLOAD)]
     for part, size in ((WORK, 1.0), (UPLOAD, 1.0), (LATENCY, 0.7)):
         terms += _told_of_targets(covariates, part, 2 * h.feature_effect * size)
     terms += [Term(SHARED, UPLOAD, h.feature_effect, f"linear {name}") for name in covariates.framed["task"]]

@@ -225,6 +225,21 @@ def _moving(draft: Draft) -> None:
         server["upload_s"] = draft.unit * draft.between(0.8, 3)
 
 
+def _congestion(draft: Draft) -> None:
+    """Paths across the Internet: each has its own round trip, which is far longer in short spells."""
+    draft.load = draft.rng.uniform(0.03, 0.25)
+    draft.workload["devices"] = devices = draft.pick(1, 3, 6, 12)
+    draft.links |= {"spread": draft.rng.uniform(0.4, 0.9), "congested": draft.rng.uniform(0.15, 0.6)}
+    draft.links["congestion_s"] = draft.unit * draft.between(1.5, 6)
+    draft.links["spell_s"] = devices / draft.rate_per_s * draft.between(2, 20)
+    draft.timeout_s = draft.failure_cost = draft.unit * draft.between(30, 60)
+    for server in draft.servers:
+        server |= {
+            "round_trip_s": draft.unit * draft.between(0.7, 3),
+            "upload_s": draft.unit * draft.between(0.01, 0.2),
+        }
+
+
 def _add_knob(draft: Draft, name: str, **laws: Any) -> None:
     first, count = draft.between(0.1, 500), draft.pick(3, 4, 5, 8, 10)
     levels = draft.pick(np.geomspace, np.linspace)(first, first * draft.between(3, 30), count)
@@ -259,6 +274,19 @@ def _budgets(draft: Draft) -> None:
         for target in filter(None, [draft.local, *draft.servers]):
             target["power_w"] = (draft.unit / target["work_s"]) ** 2 * draft.between(0.7, 1.4)
         draft.cost = {DELAY: 0.1, "energy_j": 1.0}
+
+
+def _one_server(draft: Draft) -> None:
+    """One quiet server, whose knobs trade energy against accuracy and the share of tasks on time."""
+    draft.servers, draft.local = draft.servers[:1], None
+    _add_quality_knobs(draft, draft.pick(1, 2))
+    speed = draft.between(1.5, 4)
+    _add_knob(draft, "clock", work_ratio=1 / speed, power_ratio=speed ** draft.rng.uniform(1.3, 2))
+    draft.load, draft.share_on_time = draft.between(0.005, 0.05), draft.pick(0.8, 0.9, 0.95)
+    draft.workload |= {"devices": 1, "size_spread": 0.0, "work_spread": 0.0}
+    draft.noise |= {"spread": draft.between(0.02, 0.15), "network_spread": 0.05}
+    draft.servers[0]["power_w"] = 1.0
+    draft.cost = {"energy_j": 1.0}
 
 
 def _feature_knobs(draft: Draft) -> None:
@@ -305,7 +333,9 @@ FAMILIES: dict[str, Callable[[Draft], None]] = {
     "faults": _faults,
     "uplinks": _uplinks,
     "moving": _moving,
+    "congestion": _congestion,
     "budgets": _budgets,
+    "one-server": _one_server,
     "feature-knobs": _feature_knobs,
     "sweet-spots": _sweet_spots,
     "idle-features": _idle_features,

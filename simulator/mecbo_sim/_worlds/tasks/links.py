@@ -1,6 +1,6 @@
 """The way from each device to each target, as it changes with time."""
 
-from math import exp, sqrt
+from math import exp, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,7 @@ class Network:
         self._round_trip_s = unit_lognormal(links.spread, rng, shape) * [each.round_trip_s for each in targets]
         self._upload_s = unit_lognormal(links.spread, rng, shape) * [each.upload_s for each in targets]
         self._swing_db, self._swung_at = rng.normal(0, links.swing_db, shape), [0.0] * devices
+        self._congestion_s, self._congested_at = np.zeros(shape), [-inf] * devices
         self._trace = None if traces is None else np.concatenate(traces)
         if self._trace is not None:
             self._starts = rng.integers(len(self._trace), size=shape)
@@ -56,6 +57,8 @@ class Network:
         round_trip_s, upload_s, links = self._round_trip_s[device], self._upload_s[device], self._links
         if self._recorded is not None:
             round_trip_s = self._recorded[int(time_s / links.moment_s) % len(self._recorded), device]
+        if links.congested:
+            round_trip_s = round_trip_s + self._congestion(device, time_s)
         if self._trace is not None:
             signal = self._trace[(self._starts[device] + int(time_s)) % len(self._trace)]
         elif links.swing_db:
@@ -66,6 +69,14 @@ class Network:
             return Paths(round_trip_s, upload_s, None)
         reading = signal + self._rng.normal(0, links.reading_error_db, len(signal))
         return Paths(round_trip_s, upload_s * _USUAL_EFFICIENCY / _efficiency(signal), reading)
+
+    def _congestion(self, device: int, time_s: float) -> Floats:
+        links, extra_s = self._links, self._congestion_s[device]
+        renews, struck = self._rng.random((2, len(extra_s)))
+        drawn = (struck < links.congested) * links.congestion_s * unit_lognormal(0.7, self._rng, extra_s.shape)
+        extra_s[:] = np.where(renews > exp((self._congested_at[device] - time_s) / links.spell_s), drawn, extra_s)
+        self._congested_at[device] = time_s
+        return extra_s * self._is_remote
 
 
 def _efficiency(signal_dbm: Floats) -> Floats:

@@ -141,6 +141,11 @@ class Links(Schema):
     radio_w: Amount = 0.0
     swing_db: Annotated[float, Field(ge=0, le=30)] = 0.0
     swing_s: Positive = 30.0
+    congested: Share = 0.0
+    """The share of spells in which a link's round trip is longer, by `congestion_s` on average."""
+    congestion_s: Amount = 0.0
+    spell_s: Positive = 10.0
+    """The mean time until a link's congestion is drawn anew."""
     moment_s: Positive = 15.0
     """How long each matrix of recorded round trips holds."""
     reading_error_db: Annotated[float, Field(ge=0, le=30)] = 2.0
