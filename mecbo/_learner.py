@@ -72,6 +72,12 @@ class Learner:
         self._loaded: dict[int, _Ticket] = {}  # open when the file was saved
         self._logged: set[str] = set()
 
+    @property
+    def problem(self) -> Json:
+        """The current definition."""
+        with self._lock:
+            return self._controller.problem.model_dump(exclude_unset=True)
+
     def suggest(self, context: Json | None = None, *, slot: int | None = None) -> Answer:
         """Decide the next slot, or a later `slot` if time has passed."""
         with self._lock:

@@ -30,6 +30,14 @@ def _event_loop() -> asyncio.AbstractEventLoop:
     return _loops[process]
 
 
+def wait_for(work: Coroutine[Any, Any, ResultT]) -> ResultT:
+    future = asyncio.run_coroutine_threadsafe(work, _event_loop())
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # after Ctrl-C, the call must not go on retrying
+
+
 class Blocking(Generic[TwinT]):
     """The blocking face of an async twin."""
 
@@ -55,11 +63,7 @@ def blocking(
     def call(self: Blocking[TwinT], /, *args: P.args, **kwargs: P.kwargs) -> ResultT:
         if self._process != os.getpid():
             raise RuntimeError("a client's connections cannot be shared with a forked process; make a new Client here")
-        future = asyncio.run_coroutine_threadsafe(method(self._twin, *args, **kwargs), _event_loop())
-        try:
-            return future.result()
-        finally:
-            future.cancel()  # after Ctrl-C, the call must not go on retrying
+        return wait_for(method(self._twin, *args, **kwargs))
 
     return call
 

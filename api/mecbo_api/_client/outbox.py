@@ -1,12 +1,15 @@
-"""Observations on their way to the server, sent in order by one background task."""
+"""Observations on their way to the server, sent in order by one background task unless a suggestion takes them."""
 
 import asyncio
 import json
 import logging
+import time
 import weakref
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Literal
 
 from mecbo_api._answers import Json
@@ -21,18 +24,37 @@ _TRIES_ON_ERROR = 3
 @dataclass(eq=False)
 class Parcel:
     body: bytes
+    due: float
+    """When it is sent alone, by the monotonic clock."""
+    may_ride: bool = True
     state: Literal["queued", "stored", "undelivered"] = "queued"
     errors: int = 0
     settled: asyncio.Event = field(default_factory=asyncio.Event)
 
 
+def _warn(body: Json, reason: str) -> None:
+    log.warning("%s: gave up the observation of %s. %s", body["deployment"], body["suggestion"], reason)
+
+
 class Outbox:
-    def __init__(self, transport: Transport, capacity: int, attempt_s: float) -> None:
+    """Each observation waits `hold_s` for a ride. `on_loss` is told of those that are given up."""
+
+    def __init__(
+        self,
+        transport: Transport,
+        capacity: int,
+        attempt_s: float,
+        hold_s: float = 0,
+        on_loss: Callable[[Json, str], None] = _warn,
+    ) -> None:
+        self._hold_s = hold_s
+        self._on_loss = on_loss
         self._transport = transport
         self._capacity = capacity
         self._attempt_s = attempt_s
         self._sender: asyncio.Task[None] | None = None
         self._nudged = asyncio.Event()
+        self._all_due_by = 0.0
         self.waiting: deque[Parcel] = deque()
         self.undelivered: deque[tuple[Json, str]] = deque(maxlen=capacity)
         weakref.finalize(self, _report_leftovers, self.waiting)  # runs at the program's exit too
@@ -41,37 +63,62 @@ class Outbox:
         """When full, the oldest gives way: it says the least about a drifting network."""
         if len(self.waiting) >= self._capacity:
             self._give_up(self.waiting[0], f"The queue was full, at {self._capacity} observations.")
-        self.waiting.append(parcel := Parcel(body))
+        self.waiting.append(parcel := Parcel(body, time.monotonic() + self._hold_s))
         if self._sender is None or self._sender.done():
             self._sender = asyncio.create_task(self._send_all())
         return parcel
 
+    def lend(self, most: int) -> list[Parcel]:
+        """The oldest that are not yet riding, to go with a suggestion. The server takes a repeated one once."""
+        parcels = list(islice((parcel for parcel in self.waiting if parcel.may_ride), most))
+        for parcel in parcels:
+            parcel.may_ride = False
+        return parcels
+
+    def take_back(self, parcels: list[Parcel], fate: Literal["stored", "unsent", "suspect"]) -> None:
+        """Those of a refused call are suspect. They go alone and at once, which shows the one at fault."""
+        for parcel in parcels:
+            if fate == "stored":
+                self._settle(parcel, "stored")
+            elif fate == "unsent":
+                parcel.may_ride = True
+            else:
+                parcel.due = 0
+                self._nudged.set()
+
     async def drain(self, within_s: float) -> bool:
         """Send now, without waiting out a pause. Returns whether the queue emptied in time."""
         if self.waiting:
-            self._nudged.set()
             with suppress(TimeoutError):
                 async with asyncio.timeout(within_s):
                     while self.waiting:
+                        self._all_due_by = self.waiting[-1].due
+                        self._nudged.set()
                         await self.waiting[-1].settled.wait()
         return not self.waiting
 
     def abandon(self) -> None:
         if self._sender:
             self._sender.cancel()
+            self._sender = None
         while self.waiting:
-            self._give_up(self.waiting[0], "The loop was closed before the server confirmed it.")
+            self._give_up(self.waiting[0], "The server had not confirmed it by closing time.")
 
     async def _send_all(self) -> None:
         failures = 0
         while self.waiting:
             self._nudged.clear()
-            if await self._send(self.waiting[0]):
+            due, now = self.waiting[0].due, time.monotonic()
+            if due > max(now, self._all_due_by):
+                wait_s = due - now
+            elif await self._send(self.waiting[0]):
                 failures = 0
                 continue
-            failures += 1
+            else:
+                failures += 1
+                wait_s = pause_s(failures)
             with suppress(TimeoutError):
-                async with asyncio.timeout(pause_s(failures)):
+                async with asyncio.timeout(wait_s):
                     await self._nudged.wait()
 
     async def _send(self, parcel: Parcel) -> bool:
@@ -95,7 +142,7 @@ class Outbox:
         if parcel.state == "queued":
             body = json.loads(parcel.body)
             self.undelivered.append((body, reason))
-            log.warning("%s: gave up the observation of %s. %s", body["deployment"], body["suggestion"], reason)
+            self._on_loss(body, reason)
             self._settle(parcel, "undelivered")
 
     def _settle(self, parcel: Parcel, state: Literal["stored", "undelivered"]) -> None:
@@ -107,4 +154,4 @@ class Outbox:
 
 def _report_leftovers(waiting: deque[Parcel]) -> None:
     if waiting:
-        log.warning("A control loop was never closed, so %d queued observations are lost.", len(waiting))
+        log.warning("A control loop or dispatcher was never closed, so %d queued observations are lost.", len(waiting))

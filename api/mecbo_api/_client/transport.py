@@ -6,6 +6,8 @@ import math
 import os
 import random
 import re
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 from urllib.parse import quote
 
@@ -63,6 +65,9 @@ class Connections:
 
     async def close(self) -> None:
         self._closed = True
+        await self.hang_up()
+
+    async def hang_up(self) -> None:
         while self._idle:
             await self._idle.pop().aclose()
 
@@ -78,11 +83,16 @@ _jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
 
 
 def encode(body: object) -> bytes:
-    """JSON, from NumPy values too. NaN is sent as it is, so that the server's refusal names the field."""
+    """JSON, from NumPy values and any real number too. NaN is sent, so that the server's refusal names the field."""
     return json.dumps(body, separators=(",", ":"), default=_plain).encode()
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Decimal | Real) and not isinstance(value, Integral):
+        try:
+            return float(value)
+        except (OverflowError, ValueError):  # too large, or a signalling NaN
+            return math.nan
     if hasattr(value, "tolist"):
         return value.tolist()
     raise TypeError(f"a value of type {type(value).__name__} cannot be sent as JSON")
@@ -100,9 +110,9 @@ def pause_s(failures: int) -> float:
     return min(0.05 * 2 ** min(failures - 1, 10), 2.0) * _jitter.uniform(0.5, 1)
 
 
-def check_deadline(deadline_s: float) -> float:
+def check_deadline(deadline_s: float, name: str = "deadline_s") -> float:
     if not 0 < deadline_s < math.inf:
-        raise ValueError(f"deadline_s must be a finite number above zero, not {deadline_s!r}")
+        raise ValueError(f"{name} must be a finite number above zero, not {deadline_s!r}")
     return deadline_s
 
 
@@ -129,6 +139,10 @@ class Transport:
 
     async def close(self) -> None:
         await self._connections.close()
+
+    async def hang_up(self) -> None:
+        """Close the idle connections, but stay usable."""
+        await self._connections.hang_up()
 
     async def json(self, method: str, path: str, content: bytes | None = None, **options: Any) -> Any:
         response = await self.send(method, path, content, **options)
