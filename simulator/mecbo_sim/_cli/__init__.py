@@ -8,7 +8,7 @@ import typer
 
 from mecbo import InvalidInput, MissingExtra
 from mecbo_api import ApiError
-from mecbo_sim._cli import bench, demo, reproduce, run, scenarios, tune
+from mecbo_sim._cli import bench, demo, reproduce, run, scenarios, testbed, tune
 from mecbo_sim._cli.console import interrupt_on_sigterm
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app.command()(run.run)
 app.command(epilog=f"SECTION is any of {', '.join(bench.SECTIONS)}. Default: all.")(bench.bench)
 app.command(epilog=f"PAPER is any of {', '.join(reproduce.PAPERS)}. Default: all.")(reproduce.reproduce)
 app.command(epilog=f"KIND is any of {', '.join(tune.KINDS)}. Default: both.")(tune.tune)
+app.command(epilog=f"SCENARIO is any of {', '.join(testbed.SCENARIOS)}. Default: all.")(testbed.testbed)
 app.command()(scenarios.scenarios)
 
 

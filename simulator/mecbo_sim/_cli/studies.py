@@ -16,7 +16,7 @@ from mecbo_sim._studies.study import Choices, Study
 from mecbo_sim._worlds.catalog import did_you_mean
 
 
-def choose(parts: Mapping[str, tuple[str, str]], asked: list[str] | None, noun: str) -> dict[str, tuple[str, str]]:
+def choose(parts: Mapping[str, Any], asked: list[str] | None, noun: str) -> dict[str, Any]:
     for name in asked or ():
         if name not in parts:
             raise InvalidInput(noun, f"must be one of {', '.join(parts)}, not {quote(name)}{did_you_mean(name, parts)}")

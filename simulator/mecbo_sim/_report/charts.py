@@ -17,7 +17,7 @@ MAX_POINTS = 1_000
 
 def plotly_figure(chart: Chart) -> Json:
     """Lines take their colours in order, so keep one order across a page."""
-    _, lines, x_title, y_title, log_y = chart
+    _, lines, x_title, y_title, log_y, spans = chart
     values = np.concatenate([np.asarray(line.y, float) for line in lines])
     values = values[np.isfinite(values)]
     if log_y is None:
@@ -47,7 +47,7 @@ def plotly_figure(chart: Chart) -> Json:
     if log_y:
         decades = np.log10(values.max() / values.min())
         y_axis |= {"type": "log", "dtick": "D2" if decades < 3 else 1, "minorloglabels": "complete"}
-    layout = {
+    layout: Json = {
         "xaxis": {**axis, "title": {"text": escape(x_title, quote=False)}},
         "yaxis": y_axis,
         "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom", "traceorder": "normal"},
@@ -57,6 +57,17 @@ def plotly_figure(chart: Chart) -> Json:
         "hoverlabel": {"namelength": -1},
         "showlegend": True,
     }
+    shade = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below", "line": {"width": 0}}
+    layout["shapes"] = [
+        shade
+        | {
+            "x0": start,
+            "x1": end,
+            "fillcolor": "#00000010",
+            "label": {"text": escape(label, quote=False), "textposition": "top center"},
+        }
+        for label, start, end in spans
+    ]
     return {"data": bands + traces, "layout": layout}
 
 

@@ -67,6 +67,8 @@ class Chart(NamedTuple):
     y_title: str
     log_y: bool | None = None
     """By default the y axis is logarithmic if the values are positive and span more than a factor of 8."""
+    spans: Sequence[tuple[str, float, float]] = ()
+    """Stretches of the x axis to shade, each with its label, start and end."""
 
 
 class Heading(NamedTuple):

@@ -121,9 +121,17 @@ class Study:
         self._show(table)
         self.sheet(name, table.headings, table.rows)
 
-    def chart(self, title: str, lines: Sequence[Line], x_title: str, y_title: str, log_y: bool | None = None) -> None:
+    def chart(
+        self,
+        title: str,
+        lines: Sequence[Line],
+        x_title: str,
+        y_title: str,
+        log_y: bool | None = None,
+        spans: Sequence[tuple[str, float, float]] = (),
+    ) -> None:
         """A line chart. Its points go to a CSV file, named after the title up to any colon."""
-        self.parts.append(Chart(title, lines, x_title, y_title, log_y))
+        self.parts.append(Chart(title, lines, x_title, y_title, log_y, spans))
         rows = (
             (line.name, *point)
             for line in lines
