@@ -8,6 +8,7 @@ from mecbo._core.controller import Controller, Options
 from mecbo._core.errors import InvalidInput, MissingExtra
 from mecbo._core.problem import Problem
 from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
+from mecbo._evaluation.estimate import evaluate
 from mecbo._learner import Answer, Learner
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "Proposal",
     "Reasons",
     "Suggestion",
+    "evaluate",
 ]

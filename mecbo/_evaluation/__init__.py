@@ -1,0 +1,1 @@
+"""What a controller would have cost over the period of a log, from the log alone."""
