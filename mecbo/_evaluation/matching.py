@@ -141,8 +141,9 @@ class Matcher:
         return [float(fields.get(name) == value) for name, value in self._words]
 
     def _expand(self, point: Floats, when: float) -> Floats:
-        """A constant; each field; squares; each lever times every field; and bumps in time."""
-        products = np.outer(point[: self._moved], point).ravel()
+        """A constant; each field; squares; each lever, and its square, times every field; and bumps in time."""
+        levers = point[: self._moved]
+        products = np.outer(np.concatenate([levers, _MINOR * levers**2]), point).ravel()
         bumps = np.exp(-np.square((when - _TIME_KNOTS) * (len(_TIME_KNOTS) - 1)))
         squares = np.square(point[self._moved : len(self._names)])
         return np.concatenate([[10.0], point, _MINOR * squares, _MINOR * products, _MINOR * bumps])

@@ -3,6 +3,8 @@
 SECTIONS = {
     "race": ("mecbo_sim._studies.bench.race", "The default controller against general tuners and operators' rules"),
     "faults": ("mecbo_sim._studies.bench.faults", "The default controller under faults and constraints"),
+    "holdout": ("mecbo_sim._studies.bench.holdout", "A holdout's interval against the true saving"),
+    "evaluate": ("mecbo_sim._studies.bench.evaluation", "Estimates from logs against the true cost"),
     "speed": ("mecbo_sim._studies.bench.speed", "Time and memory of the offloading controllers"),
     "saddle": ("mecbo_sim._studies.bench.saddle", "The saddle-point learners"),
     "load": ("mecbo_sim._studies.bench.load", "The server under load"),
