@@ -28,12 +28,18 @@ def incidence(problem):
     return np.array([[(e["to"] == n) - (e["from"] == n) for e in problem["links"]] for n in problem["nodes"]], float)
 
 
-def least_cost(problem, contexts, worst_link=False):
+def payer(link, delay):
+    """Of the links with one payer, only the slowest counts."""
+    is_parallel = delay == "maximum" or (delay == "aggregate-maximum" and not link["id"].endswith("-cpu"))
+    return link["from"] if is_parallel else link["id"]
+
+
+def least_cost(problem, contexts, delay):
     """The optimum over these slots together, with each cost as an epigraph so that one smooth programme does both."""
     links, count = problem["links"], len(contexts)
     a, b = (np.array([c["costs"][e["id"]][term] for c in contexts for e in links]) for term in ("quadratic", "linear"))
     limits = [(0, c.get("limits", {}).get(e["id"], e["max"]) / 100) for c in contexts for e in links]
-    payers = [(t, e["from"] if worst_link else e["id"]) for t in range(count) for e in links]
+    payers = [(t, payer(e, delay)) for t in range(count) for e in links]
     pays = np.eye(len(set(payers)))[[sorted(set(payers)).index(payer) for payer in payers]]
     arrivals = sum(np.array([c["arrivals"][n] for n in problem["nodes"]]) for c in contexts)
     served = np.hstack([np.tile(incidence(problem), count), np.zeros((len(arrivals), pays.shape[1]))])
@@ -101,7 +107,7 @@ def test_switching_clusters_close_the_links_between_them():
         world.play(world.rule("all-local") | {"n1-n11": 1.0})
 
 
-@pytest.mark.parametrize("delay", ["aggregate", "maximum"])
+@pytest.mark.parametrize("delay", ["aggregate", "maximum", "aggregate-maximum"])
 def test_cost_backlog_and_fit_follow_their_definitions(delay):
     problem, contexts = slots("fog", 12, SMALL_FOG)
     world = load_scenario("fog", {**SMALL_FOG, "delay": delay, "report_backlog": True}).world(0)
@@ -113,15 +119,15 @@ def test_cost_backlog_and_fit_follow_their_definitions(delay):
 
         def cost(flows, costs=context["costs"]):
             delays = {name: costs[name]["quadratic"] * x**2 + costs[name]["linear"] * x for name, x in flows.items()}
-            at_node = sum if delay == "aggregate" else max
-            return sum(at_node(delays[e["id"]] for e in problem["links"] if e["from"] == n) for n in problem["nodes"])
+            paid = {payer(e, delay) for e in problem["links"]}
+            return sum(max(delays[e["id"]] for e in problem["links"] if payer(e, delay) == each) for each in paid)
 
         unserved = incidence(problem) @ list(decision.values()) + list(context["arrivals"].values())
         queue, total = np.maximum(queue + unserved, 0), total + unserved
         expected = {"cost": cost(decision), "backlog": queue.sum() / 150, "fit": np.linalg.norm(total.clip(0))}
         assert figures == pytest.approx(expected)
         assert list(feedback["backlog"].values()) == pytest.approx(queue)
-        if delay == "maximum":
+        if delay != "aggregate":
             slopes = {name: (cost(decision | {name: x + 1e-6}) - cost(decision)) / 1e-6 for name, x in decision.items()}
             assert feedback["gradient"] == pytest.approx(slopes, abs=1e-3)
     assert total.min() < 0 < total.max()
@@ -129,15 +135,17 @@ def test_cost_backlog_and_fit_follow_their_definitions(delay):
 
 @pytest.mark.parametrize(
     ("name", "settings", "delay"),
-    [("fog", SMALL_FOG, "aggregate"), ("fog", SMALL_FOG, "maximum"), ("balancing-periodic", SMALL_BALANCING, None)],
+    [
+        *(("fog", SMALL_FOG, delay) for delay in ("aggregate", "maximum", "aggregate-maximum")),
+        ("balancing-periodic", SMALL_BALANCING, None),
+    ],
 )
 def test_the_optima_agree_with_another_solver(name, settings, delay):
     problem, contexts = slots(name, 3, settings)
     scenario = load_scenario(name, {**settings, "slots": 3, **({"delay": delay} if delay else {})})
     per_slot, offline = (play(scenario, rule).figures for rule in ("per-slot", "offline"))
-    worst = delay == "maximum"
-    assert per_slot["cost"] == pytest.approx([least_cost(problem, [each], worst) for each in contexts], rel=1e-4)
-    assert offline["cost"].sum() == pytest.approx(least_cost(problem, contexts, worst), rel=1e-4)
+    assert per_slot["cost"] == pytest.approx([least_cost(problem, [each], delay) for each in contexts], rel=1e-4)
+    assert offline["cost"].sum() == pytest.approx(least_cost(problem, contexts, delay), rel=1e-4)
     assert offline["cost"].sum() < per_slot["cost"].sum()
     assert max(per_slot["backlog"].max(), per_slot["fit"].max(), offline["fit"][-1]) < 1e-3
 

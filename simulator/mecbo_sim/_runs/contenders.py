@@ -185,3 +185,6 @@ class UncheckedLearner:
             self._recent[-1 - age] = None
         if not failed:
             self._controller.observe(self._controller.problem.observation(answer, feedback))
+
+    def status(self) -> Json:
+        return self._controller.status()

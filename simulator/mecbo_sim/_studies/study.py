@@ -45,8 +45,11 @@ VERDICTS = (
     "Holds, by more or by less: the direction is confirmed, but the paper's figure lies outside the interval. "
     "Inconclusive: the interval holds both the claim and its opposite. "
     "Not reproduced: the direction is unsure, and the paper's figure lies outside the interval. "
-    "Contradicted: the whole interval is on the other side."
+    "Contradicted: the whole interval is on the other side. "
+    "Not testable here: either of those two misses, but with constants, data or a baseline of ours where the paper "
+    "gives none, so that the miss may be ours."
 )
+MISSES = "contradicted", "not reproduced"
 
 
 def judge_target(measured: Measured, at_least: float = -inf, at_most: float = inf) -> str:
@@ -156,10 +159,16 @@ class Study:
         above: float = -inf,
         below: float = inf,
         reported: float | None = None,
+        our_setup: bool = False,
     ) -> None:
-        """A paper's claim that the figure lies `above` or `below` a value, and is `reported` if it gives a size."""
+        """A paper's claim that the figure lies `above` or `below` a value, and is `reported` if it gives a size.
+
+        With `our_setup` the figure rests on something that the paper leaves out, so it cannot count against the paper.
+        """
         expected = _bounds(above, below, "above", "below") if reported is None else f"{reported:g}"
         verdict = judge_claim(measured, above, below, reported)
+        if our_setup and verdict in MISSES:
+            verdict = "not testable here"
         self.claims.append(
             (self._section, Claim(where, statement, f"{expected} {unit}".strip(), measured, unit, verdict))
         )

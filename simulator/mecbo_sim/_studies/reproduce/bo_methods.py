@@ -82,12 +82,20 @@ def line(scenario: Scenario, name: str, x: ArrayLike, by_seed: Floats) -> Line:
 
 
 class Regrets:
-    """Several contenders on one scenario."""
+    """Several contenders on one scenario. `our_setup` says that we chose what the paper leaves open."""
 
     def __init__(
-        self, study: Study, label: str, scenario: Scenario, contenders: Contenders, seeds: range | None = None
+        self,
+        study: Study,
+        label: str,
+        scenario: Scenario,
+        contenders: Contenders,
+        seeds: range | None = None,
+        *,
+        our_setup: bool = False,
     ) -> None:
         self.study, self.label, self.names = study, label, list(contenders)
+        self.our_setup = our_setup
         self.seeds = seeds or study.seeds(quick=3, full=REPETITIONS)
         rules = {name: name for name in (scenario.reference, scenario.optimum)}
         entries = {name: (scenario, given) for name, given in (rules | dict(contenders)).items()}

@@ -1,6 +1,7 @@
 """Figures 3 to 5 of Paternain, Lee, Zavlanos and Ribeiro, on a stand-in for their images."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -62,18 +63,19 @@ def run(study: Study) -> None:
 
 
 def _claims(study: Study, series: Series) -> None:
+    claim = partial(study.claim, our_setup=True)  # the paper's images are not public
     agreed = series(PAPERS, "beyond") <= 0
     slots = np.where(agreed.any(axis=1), agreed.argmax(axis=1), agreed.shape[1])
-    study.claim("Figure 3", "Slots until all neighbours are within γ", mean(slots), "slots", below=12, reported=6)
+    claim("Figure 3", "Slots until all neighbours are within γ", mean(slots), "slots", below=12, reported=6)
     for name in (PAPERS, TIGHT):
         fit, setting = series(name, "network_fit"), f"({name})"
         # A fit that grows linearly doubles with the horizon.
         growth = ratio(fit[:, -1], fit[:, (fit.shape[1] - 1) // 2])
-        study.claim("Figure 4", f"The fit is sublinear: its growth as T doubles {setting}", growth, "times", below=2)
+        claim("Figure 4", f"The fit is sublinear: its growth as T doubles {setting}", growth, "times", below=2)
         least = mean(series(name, "least_accuracy")[:, -1])
-        study.claim("Figure 5", f"Every robot is over 70 % accurate {setting}", least, "%", above=70)
+        claim("Figure 5", f"Every robot is over 70 % accurate {setting}", least, "%", above=70)
         gain = mean(_unseen(series, name) - _unseen(series, f"{name}, no links"))
-        study.claim("Section V", f"Links teach a robot terrain it never saw {setting}", gain, "points", above=0)
+        claim("Section V", f"Links teach a robot terrain it never saw {setting}", gain, "points", above=0)
 
 
 def _unseen(series: Series, name: str) -> Floats:

@@ -14,6 +14,7 @@ from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.base import Scenario, stream
 
 Contenders = dict[str, Contender | str]
+_TRADED = "backlog", "cost"
 
 
 class Flows:
@@ -54,6 +55,19 @@ class Flows:
         """Of the fits' means over the run, since a fit that swings says little in any one slot."""
         return ratio(self.mean(ours, "fit"), self.mean(theirs, "fit"))
 
+    def claim(self, where: str, statement: str, measured: Measured, unit: str, **expected: float) -> None:
+        """Each of these papers leaves steps or constants open."""
+        self.study.claim(where, statement, measured, unit, our_setup=True, **expected)
+
+    def trade_off(self, title: str, curves: Mapping[str, Sequence[str]], *, late: bool = False) -> None:
+        """Cost against backlog. Each curve runs through the contenders that it names."""
+        lines = []
+        for learner, names in curves.items():
+            backlog, cost = (np.array([self.mean(name, key, late=late) for name in names]).T for key in _TRADED)
+            order = np.argsort(backlog.mean(axis=0))
+            lines.append(Line(learner, backlog.mean(axis=0)[order], *estimate(cost[:, order])))
+        self.study.chart(title, lines, "Backlog (slots)", "Cost per slot")
+
     def chart(self, title: str, curve: Callable[[str], Floats], y_title: str, *, rules: bool = False) -> None:
         slots, known = np.arange(1, self.scenario.slots + 1), self.scenario.rules
         names = [name for name in self._runs if rules or name not in known]
@@ -84,8 +98,6 @@ Steps = dict[str, float]
 Box = Mapping[str, tuple[float, float]]
 # Lower is better. The first number is how far a run passes its limit, and the second is what is minimised.
 Score = Callable[[Run], tuple[float, float]]
-MOST_BACKLOG = 5  # slots
-CHEAPEST = f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"
 
 
 class Effort(NamedTuple):
@@ -97,10 +109,6 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, study: Study, reported: range) -> "Effort":
         return cls(study.size((6, 3, 3), (12, 8, 6, 6)), max(10**6, reported.stop))
-
-
-def cheapest_within_backlog(run: Run) -> tuple[float, float]:
-    return max(run.figures["backlog"].mean() - MOST_BACKLOG, 0), run.figures["cost"].mean()
 
 
 def tune(study: Study, scenario: Scenario, boxes: Mapping[str, Box], effort: Effort, score: Score) -> dict[str, Steps]:

@@ -4,7 +4,9 @@ from math import sqrt
 
 import numpy as np
 
-from mecbo_sim._runs.contenders import unchecked
+from mecbo.typing import Json
+from mecbo_sim._runs.contenders import Contender, UncheckedLearner, unchecked
+from mecbo_sim._runs.jobs import Job
 from mecbo_sim._runs.loop import Run
 from mecbo_sim._runs.summary import Line, Measured, estimate, ratio
 from mecbo_sim._studies.reproduce.flows import Box, Contenders, Effort, Flows, steps_table, tune
@@ -38,13 +40,14 @@ def run(study: Study) -> None:
     flows.chart("Queues at one step", flows.backlog, "Backlog (slots)")
     where = "One step"
     for name, label in (("la-sdg", "LA-SDG"), (LIGHT, "Heavy-ball at β = 0.5")):
-        study.claim(where, f"{label} settles at SDG's cost", _dearer(flows, name, "sdg"), "%", above=-2, below=2)
+        flows.claim(where, f"{label} settles at SDG's cost", _dearer(flows, name, "sdg"), "%", above=-2, below=2)
     for name, label, reported in (("sdg", "SDG's", 4), (LIGHT, "heavy-ball's", 10)):
         share = _queue_share(flows, "la-sdg", name)
-        study.claim(where, f"LA-SDG's queue, as a share of {label}", share, "%", below=100, reported=reported)
-    study.claim(where, "Heavy-ball at β = 0.99 costs more than SDG", _dearer(flows, HEAVY, "sdg"), "%", above=0)
+        flows.claim(where, f"LA-SDG's queue, as a share of {label}", share, "%", below=100, reported=reported)
+    flows.claim(where, "Heavy-ball at β = 0.99 costs more than SDG", _dearer(flows, HEAVY, "sdg"), "%", above=0)
     share = _queue_share(flows, "la-sdg", HEAVY)
-    study.claim(where, "LA-SDG's queue, as a share of heavy-ball's at β = 0.99", share, "%", below=100)
+    flows.claim(where, "LA-SDG's queue, as a share of heavy-ball's at β = 0.99", share, "%", below=100)
+    _multipliers(flows, seeds)
     _dual_steps(study, scenario, seeds)
     _tuned(study, scenario, seeds)
 
@@ -62,17 +65,60 @@ def _dual_steps(study: Study, scenario: Scenario, seeds: range) -> None:
     steps = study.size(DUAL_STEPS[::3], DUAL_STEPS)
     biases = [_least_bias(study, scenario, step, Effort.of(study, seeds).seed) for step in steps]
     study.text(f"For μ of {', '.join(map(str, steps))}, θ/√μ is tuned to {', '.join(f'{b:g}' for b in biases)}.")
-    swept = [Flows(study, scenario, _contenders(step, bias), seeds) for step, bias in zip(steps, biases, strict=True)]
+    contenders = {
+        _at(name, step): contender
+        for step, bias in zip(steps, biases, strict=True)
+        for name, contender in _contenders(step, bias).items()
+    }
+    flows, names = Flows(study, scenario, contenders, seeds), list(_contenders(1))
     for key, title in (("cost", "Steady cost"), ("backlog", "Steady backlog (slots)")):
-        means = {name: np.array([each.mean(name, key, late=True) for each in swept]).T for name in _contenders(1)}
+        means = {name: np.array([flows.mean(_at(name, step), key, late=True) for step in steps]).T for name in names}
         study.chart(f"{title} by dual step", [Line(name, steps, *estimate(y)) for name, y in means.items()], "μ", title)
-    dearest = max((_dearer(each, "la-sdg", "sdg") for each in swept), key=lambda excess: excess.value)
-    study.claim("Step sizes", "At every μ, LA-SDG's cost is close to SDG's", dearest, "%", above=-2, below=2)
+    curves = {name: [_at(name, step) for step in steps] for name in names}
+    flows.trade_off("Steady cost against backlog", curves, late=True)
+    for step in steps:
+        pair, where = (_at("la-sdg", step), _at("sdg", step)), f"μ = {step:g}"
+        flows.claim(where, "LA-SDG's cost is close to SDG's", _dearer(flows, *pair), "%", above=-2, below=2)
+        flows.claim(where, "LA-SDG's queue is at most a tenth of SDG's", _queue_share(flows, *pair), "%", below=10)
     for name, label in (("la-sdg", "LA-SDG"), ("sdg", "SDG")):
-        rise = ratio(swept[-1].mean(name, late=True), swept[0].mean(name, late=True))
-        study.claim("Step sizes", f"{label}'s cost at the largest μ, over that at the smallest", rise, "times", above=1)
-    largest = max((_queue_share(each, "la-sdg", "sdg") for each in swept), key=lambda share: share.value)
-    study.claim("Step sizes", "At every μ, LA-SDG's queue is at most a tenth of SDG's", largest, "%", below=10)
+        rise = ratio(*(flows.mean(_at(name, step), late=True) for step in (steps[-1], steps[0])))
+        flows.claim("Step sizes", f"{label}'s cost at the largest μ, over that at the smallest", rise, "times", above=1)
+
+
+def _at(name: str, step: float) -> str:
+    return f"{name}, μ = {step:g}"
+
+
+def _multipliers(flows: Flows, seeds: range) -> None:
+    """The paper's chart of dual variables, by which it explains the costs."""
+    study, contenders = flows.study, _contenders(DUAL_STEPS[0])
+    jobs = [Job(multiplier_run, flows.scenario, each, seed) for each in contenders.values() for seed in seeds]
+    found = np.array([result["multiplier"] for result in study.sweep.run(jobs, "Multipliers")])
+    paths = dict(zip(contenders, found.reshape(len(contenders), len(seeds), -1), strict=True))
+    slots = np.arange(1, flows.scenario.slots + 1)
+    lines = [Line(name, slots, path[0]) for name, path in paths.items()]
+    title = f"Multipliers: the first front end's on seed {seeds[0]}, which for LA-SDG is λ̂ + μ·q − θ"
+    study.chart(title, lines, "Slot", "Multiplier", log_y=False)
+    level, swing = (
+        {name: sum_up(path[:, len(slots) // 2 :], axis=1) for name, path in paths.items()}
+        for sum_up in (np.mean, np.std)
+    )
+    statement = "LA-SDG's multiplier settles where SDG's does"
+    flows.claim("Multipliers", statement, ratio(level["la-sdg"], level["sdg"]), "times", above=0.9, below=1.1)
+    statement = "Heavy-ball's multiplier swings more at β = 0.99 than at 0.5"
+    flows.claim("Multipliers", statement, ratio(swing[HEAVY], swing[LIGHT]), "times", above=1)
+
+
+def multiplier_run(scenario: Scenario, contender: Contender, seed: int) -> Json:
+    """The multiplier with which the first node meets each next slot."""
+    world, path = scenario.world(seed), []
+    with contender.enter(world, seed) as learner:
+        assert isinstance(learner, UncheckedLearner)
+        for _ in range(scenario.slots):
+            answer = learner.suggest(world.step())
+            learner.observe(answer, **world.play(answer.decision).feedback)
+            path.append(learner.status()["multipliers"][world.problem["nodes"][0]])
+    return {"multiplier": np.array(path)}
 
 
 def _least_bias(study: Study, scenario: Scenario, step: float, seed: int) -> float:
@@ -100,7 +146,7 @@ def _tuned(study: Study, scenario: Scenario, seeds: range) -> None:
     flows.table(against="offline")
     for name, label, reported in (("sdg", "SDG's", 4), ("heavy-ball", "heavy-ball's", 10)):
         share = _queue_share(flows, "la-sdg", name)
-        study.claim("All tuned", f"LA-SDG's queue, as a share of {label}", share, "%", below=100, reported=reported)
+        flows.claim("All tuned", f"LA-SDG's queue, as a share of {label}", share, "%", below=100, reported=reported)
 
 
 def _dearer(flows: Flows, ours: str, theirs: str) -> Measured:

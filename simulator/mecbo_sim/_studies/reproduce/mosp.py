@@ -3,18 +3,9 @@
 import numpy as np
 
 from mecbo_sim._runs.contenders import unchecked
-from mecbo_sim._runs.summary import Line, estimate, ratio
-from mecbo_sim._studies.reproduce.flows import (
-    CHEAPEST,
-    Box,
-    Contenders,
-    Effort,
-    Flows,
-    Steps,
-    cheapest_within_backlog,
-    steps_table,
-    tune,
-)
+from mecbo_sim._runs.loop import Run
+from mecbo_sim._runs.summary import ratio
+from mecbo_sim._studies.reproduce.flows import Box, Contenders, Effort, Flows, Steps, steps_table, tune
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.catalog import load_scenario
 
@@ -24,6 +15,12 @@ BOXES: dict[str, Box] = {
 }
 FACTORS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 4)  # of the tuned μ
 HALVED = "odg, μ halved"
+MOST_BACKLOG = 5  # slots
+CHEAPEST = f"the least cost at a mean backlog of up to {MOST_BACKLOG} slots"
+
+
+def cheapest_within_backlog(run: Run) -> tuple[float, float]:
+    return max(run.figures["backlog"].mean() - MOST_BACKLOG, 0), run.figures["cost"].mean()
 
 
 def run(study: Study) -> None:
@@ -44,7 +41,7 @@ def run(study: Study) -> None:
         steps = tuned[scenario.name]
         contenders: Contenders = {kind: unchecked(kind, **steps[kind]) for kind in BOXES}
         contenders |= {HALVED: unchecked("odg", dual_step=steps["odg"]["dual_step"] / 2), "auto": unchecked("auto")}
-        contenders |= {f"{kind}, untuned": unchecked(kind) for kind in BOXES}
+        contenders |= {f"{kind}, untuned": unchecked(kind) for kind in (*BOXES, "distributed-mosp")}
         contenders |= {"per-slot": "per-slot", "offline": "offline"}
         flows = Flows(study, scenario, contenders, seeds)
         flows.table()
@@ -53,27 +50,27 @@ def run(study: Study) -> None:
         flows.chart(f"{case}, fit", flows.fit, "Dynamic fit")
         flows.chart(f"{case}, queues", flows.backlog, "Backlog (slots)")
         if case != "Daily cycles":
-            _claims(study, flows, case)
+            _claims(flows, case)
             _dual_steps(study, flows, case, steps, seeds)
 
 
-def _claims(study: Study, flows: Flows, case: str) -> None:
+def _claims(flows: Flows, case: str) -> None:
     odg = flows.cheapest("odg", "odg, untuned")
-    study.claim(case, "MOSP has less cost and regret than the better ODG", flows.saving("mosp", odg), "%", above=0)
-    study.claim(case, "MOSP costs less than ODG at half its μ", flows.saving("mosp", HALVED), "%", above=0)
-    study.claim(case, "MOSP's fit, over that of ODG at half its μ", flows.fit_ratio("mosp", HALVED), "times", below=1)
+    flows.claim(case, "MOSP has less cost and regret than the better ODG", flows.saving("mosp", odg), "%", above=0)
+    flows.claim(case, "MOSP costs less than ODG at half its μ", flows.saving("mosp", HALVED), "%", above=0)
+    flows.claim(case, "MOSP's fit, over that of ODG at half its μ", flows.fit_ratio("mosp", HALVED), "times", below=1)
     # Over the second half, since work that is left in the queues at the start makes any learner look cheaper.
     below = flows.saving("mosp", "per-slot", late=True)
     if case == "Case 1":
-        study.claim(case, "MOSP costs slightly more than the per-slot optimum", below.times(-1), "%", above=0, below=10)
-        study.claim(case, "ODG's fit, over its fit at half the μ", flows.fit_ratio("odg", HALVED), "times", below=1)
-        study.claim(case, "ODG costs less at half the μ", flows.saving(HALVED, "odg"), "%", above=0)
+        flows.claim(case, "MOSP costs slightly more than the per-slot optimum", below.times(-1), "%", above=0, below=10)
+        flows.claim(case, "ODG's fit, over its fit at half the μ", flows.fit_ratio("odg", HALVED), "times", below=1)
+        flows.claim(case, "ODG costs less at half the μ", flows.saving(HALVED, "odg"), "%", above=0)
         return
-    study.claim(case, "MOSP costs less than the per-slot optimum", below, "%", above=0)
+    flows.claim(case, "MOSP costs less than the per-slot optimum", below, "%", above=0)
     for kind in BOXES:
         *_, third, fourth = (part.max(axis=1, initial=0) for part in np.array_split(flows.fit(kind), 4, axis=1))
         statement = f"{kind.upper()}'s fit stops growing: its peak in the last quarter, over that in the third"
-        study.claim(case, statement, ratio(fourth, third), "times", below=1.1)
+        flows.claim(case, statement, ratio(fourth, third), "times", below=1.1)
 
 
 def _dual_steps(study: Study, flows: Flows, case: str, tuned: dict[str, Steps], seeds: range) -> None:
@@ -84,8 +81,6 @@ def _dual_steps(study: Study, flows: Flows, case: str, tuned: dict[str, Steps], 
         for kind, steps in tuned.items()
         for factor in factors
     }
-    swept = Flows(study, flows.scenario, contenders, seeds)
-    for key, title in (("cost", "Cost, second half"), ("backlog", "Backlog, second half (slots)")):
-        means = {kind: np.array([swept.mean(f"{kind} {k}", key, late=True) for k in factors]).T for kind in tuned}
-        lines = [Line(kind, np.log2(factors), *estimate(values)) for kind, values in means.items()]
-        study.chart(f"{case}, {key} by dual step", lines, "log₂ of μ over the tuned μ", title)
+    curves = {kind: [f"{kind} {factor}" for factor in factors] for kind in tuned}
+    title = f"{case}, cost against backlog: the second half, at {factors[0]:g} to {factors[-1]:g} times the tuned μ"
+    Flows(study, flows.scenario, contenders, seeds).trade_off(title, curves, late=True)

@@ -3,11 +3,16 @@
 import numpy as np
 
 from mecbo.typing import Floats, Json
+from mecbo_sim._runs.jobs import Job
 from mecbo_sim._runs.summary import Table, format_estimate, saving
 from mecbo_sim._studies.reproduce import bo_methods as paper
 from mecbo_sim._studies.reproduce.bo_methods import Regrets
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.base import Scenario
+
+MOVING = "moving-optimum"
+# The paper describes these in a sentence each, without their steps.
+OUR_BASELINES = "bco", "mab"
 
 
 def figure_2(study: Study) -> None:
@@ -17,6 +22,7 @@ def figure_2(study: Study) -> None:
     regrets.show("tvbo under different ρ")
     chosen, largest = f"ρ = {paper.FIGURE_4.rho:g}", regrets.names[-1]
     _claim_best(study, regrets, chosen)
+    claim_less(regrets, chosen, "ρ = 0")
     statement = f"Too large a ρ does harm: {chosen} has less regret than {largest}"
     study.claim("Figure 2", statement, saving(regrets[chosen], regrets[largest]), "%", above=0)
 
@@ -35,7 +41,39 @@ def figure_3(study: Study) -> None:
 def _claim_best(study: Study, regrets: Regrets, chosen: str) -> None:
     rival = regrets.least([name for name in regrets.names if name != chosen])
     statement = f"{chosen} has less regret than the best other setting ({rival})"
-    study.claim(regrets.label, statement, saving(regrets[chosen], regrets[rival]), "%", above=0)
+    # The paper's text does not say which other settings it tried.
+    study.claim(regrets.label, statement, saving(regrets[chosen], regrets[rival]), "%", above=0, our_setup=True)
+
+
+def forgetting(study: Study) -> None:
+    """Why forgetting gains nothing in the paper's scenarios, and a world of ours in which it does."""
+    seeds = study.seeds(quick=3, full=paper.REPETITIONS)
+    names = "paper-fig4", "paper-fig5", "paper-fig6", MOVING
+    jobs = [Job(knobs_at_peak, paper.setting(study, name), seed) for name in names for seed in seeds]
+    shares = np.reshape([result["percent"] for result in study.sweep.run(jobs, "Best knobs")], (len(names), -1))
+    rows = [[name, format_estimate(share, 1)] for name, share in zip(names, shares, strict=True)]
+    caption = (
+        "ρ acts only through the GP, and the GP sets only power and frequency: EXP3 draws the targets, and never "
+        "reads it. Where the best power and frequency are always the peak, there is nothing to forget."
+    )
+    study.table("Best knobs", Table(["Scenario", "Tasks whose best knob is its peak (%)"], rows, caption))
+    scenario, methods = paper.setting(study, MOVING), paper.methods(paper.FIGURE_4)
+    contenders = {name: methods[name] for name in ("tvbo", "bo")} | dict(paper.additions(study, scenario))
+    regrets = Regrets(study, "Moving optimum", scenario, contenders, our_setup=True)
+    regrets.show("a world of ours in which the best knobs move, with Figure 4's ρ")
+    claim_less(regrets, "tvbo", "bo")
+
+
+def knobs_at_peak(scenario: Scenario, seed: int) -> Json:
+    """The share of tasks whose knob in use is at its peak in the slot's optimum."""
+    world, at_peak = scenario.world(seed), []
+    for _ in range(scenario.slots):
+        world.step()
+        peak = world.rule("all-local")
+        for device, best in world.rule(scenario.optimum).items():
+            knob = "cpu_hz" if best["target"] == "local" else "power_w"
+            at_peak.append(np.isclose(best[knob], peak[device][knob], rtol=1e-6, atol=0))
+    return {"percent": 100 * float(np.mean(at_peak))}
 
 
 # Percent less average regret after 200 slots, as the paper reports it.
@@ -55,8 +93,9 @@ def figure_4(study: Study) -> None:
     for pair, reported in FIGURE_4_MARGINS.items():
         claim_less(regrets, *pair, reported)
     worst = max((*paper.PROPOSED, "bo", "mab", "bco"), key=lambda name: regrets[name].mean())
-    statement = f"Every learner has less regret than random, even the worst ({worst})"
-    study.claim("Figure 4", statement, saving(regrets[worst], regrets["random"]), "%", above=0)
+    statement = f"Every learner has less regret than random, even the worst ({_credited(worst)})"
+    saved = saving(regrets[worst], regrets["random"])
+    study.claim("Figure 4", statement, saved, "%", above=0, our_setup=worst in OUR_BASELINES)
 
 
 def figure_5(study: Study) -> None:
@@ -68,22 +107,33 @@ def figure_5(study: Study) -> None:
 
 def figure_6(study: Study) -> None:
     title = "five devices, K = 5.67 and η = 0.2, at distances that each seed draws from 10 to 30 m"
-    regrets = _compare(study, "Figure 6", "paper-fig6", paper.FIGURE_6, title)
+    regrets = _compare(study, "Figure 6", "paper-fig6", paper.FIGURE_6, title, our_setup=True)
     best = regrets.least(paper.BASELINES)
     for proposed in paper.PROPOSED:
-        statement = f"{proposed} has less regret than the best baseline ({best})"
-        study.claim("Figure 6", statement, saving(regrets[proposed], regrets[best]), "%", above=0)
+        statement = f"{proposed} has less regret than the best baseline ({_credited(best)})"
+        study.claim("Figure 6", statement, saving(regrets[proposed], regrets[best]), "%", above=0, our_setup=True)
     claim_less(regrets, "random", "bco")
 
 
 def claim_less(regrets: Regrets, ours: str, theirs: str, reported: float | None = None) -> None:
-    statement, measured = f"{ours} has less regret than {theirs}", saving(regrets[ours], regrets[theirs])
-    regrets.study.claim(regrets.label, statement, measured, "%", above=0, reported=reported)
+    statement, measured = (
+        f"{_credited(ours)} has less regret than {_credited(theirs)}",
+        saving(regrets[ours], regrets[theirs]),
+    )
+    our_setup = regrets.our_setup or ours in OUR_BASELINES or theirs in OUR_BASELINES
+    regrets.study.claim(regrets.label, statement, measured, "%", above=0, reported=reported, our_setup=our_setup)
 
 
-def _compare(study: Study, label: str, name: str, kernel: paper.Kernel, title: str) -> Regrets:
+def _credited(name: str) -> str:
+    return f"our implementation of {name}" if name in OUR_BASELINES else name
+
+
+def _compare(
+    study: Study, label: str, name: str, kernel: paper.Kernel, title: str, *, our_setup: bool = False
+) -> Regrets:
     scenario = paper.setting(study, name)
-    regrets = Regrets(study, label, scenario, {**paper.methods(kernel), **paper.additions(study, scenario)})
+    contenders = {**paper.methods(kernel), **paper.additions(study, scenario)}
+    regrets = Regrets(study, label, scenario, contenders, our_setup=our_setup)
     regrets.show(title)
     return regrets
 
@@ -111,7 +161,8 @@ def equal_tuning(study: Study) -> None:
         f"Tuning for Figure 4: four settings for each learner, on other seeds than those scored: {len(tuning_seeds)}."
     )
     study.table("Tuning", Table(["Setting", "Average regret", ""], rows, caption))
-    regrets = Regrets(study, "Figure 4 tuned", scenario, {name: contenders[label] for name, label in best.items()})
+    chosen = {name: contenders[label] for name, label in best.items()}
+    regrets = Regrets(study, "Figure 4 tuned", scenario, chosen, our_setup=True)
     regrets.show("each learner at its best setting")
     for pair, reported in FIGURE_4_MARGINS.items():
         claim_less(regrets, *pair, reported)
@@ -136,7 +187,7 @@ def figure_7(study: Study) -> None:
     costs = _sweep(study, "Figure 7", "two devices, 13 to 20 m from each station", "Stations", points)
     together = np.mean([costs[name] for name in paper.PROPOSED + paper.BASELINES], axis=0)
     statement = f"The six methods' mean cost falls from {counts[0]} to {counts[-1]} stations"
-    study.claim("Figure 7", statement, saving(together[:, -1], together[:, 0]), "%", above=0)
+    study.claim("Figure 7", statement, saving(together[:, -1], together[:, 0]), "%", above=0, our_setup=True)
 
 
 def figure_8(study: Study) -> None:
@@ -171,13 +222,14 @@ def _sweep(study: Study, label: str, title: str, x_title: str, points: dict[floa
     study.sheet(f"{label} runs", ["method", x_title, "seed", "cost_per_slot"], by_seed)
     best = min(paper.BASELINES, key=lambda name: costs[name].mean())
     for proposed in paper.PROPOSED:
-        statement = f"{proposed} costs less than the best baseline ({best}), over all points"
-        study.claim(label, statement, saving(costs[proposed].mean(axis=1), costs[best].mean(axis=1)), "%", above=0)
+        statement = f"{proposed} costs less than the best baseline ({_credited(best)}), over all points"
+        saved = saving(costs[proposed].mean(axis=1), costs[best].mean(axis=1))
+        study.claim(label, statement, saved, "%", above=0, our_setup=True)
     return costs
 
 
 FIGURES = {
-    2: [figure_2],
+    2: [figure_2, forgetting],
     3: [figure_3],
     4: [figure_4, equal_tuning],
     5: [figure_5],
@@ -193,7 +245,8 @@ def run(study: Study) -> None:
         "The paper's methods run with its parameters: every slot kept, the raw cost as EXP3's loss, and the γ of its "
         "Lemma 1. Regret is against the optimum that knows each slot's fading. Each decision is charged its mean "
         "cost over that slot's fading, so that one deep fade cannot decide a comparison; the CSV files also give "
-        "the regret as it fell. The fixed rule all-local runs every task on its own device at peak frequency."
+        "the regret as it fell. The fixed rule all-local runs every task on its own device at peak frequency. "
+        "The paper gives no steps for bco and mab, so margins over them are margins over our implementations."
     )
     for figure in sorted(set(study.choices.figures) or FIGURES):
         for experiment in FIGURES[figure]:

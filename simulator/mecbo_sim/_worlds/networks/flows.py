@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     curved: Mask  # (E,): the links that can have a quadratic term
     usual: Mask  # (E,): the links that the fixed rule uses
     load: float  # the work that arrives in a mean slot, at all nodes together
-    worst_link: bool = False  # a node pays for its dearest link alone, and not for all
+    parallel: Ints | None = None  # (E,): groups of links, of which only the slowest is paid for. None: all are
 
     @property
     def names(self) -> list[tuple[str, str, str | None, float]]:
@@ -72,7 +72,7 @@ class PerSlot:
         self._terms = terms = Conditions(
             cp.Parameter(len(curved), nonneg=True), cp.Parameter(links), cp.Parameter(links), cp.Parameter(network.size)
         )
-        cost, rules = _cost(flow, terms, curved, network.tail if layout.worst_link else None)
+        cost, rules = _cost(flow, terms, curved, layout.parallel)
         rules.append(flow <= terms.limits)
         unserved = _incidence(layout) @ flow + terms.arrivals
         self._exact = cp.Problem(cp.Minimize(cost), [*rules, unserved <= 0])
@@ -92,11 +92,11 @@ class PerSlot:
 
 def offline(layout: Layout, slots: Sequence[Conditions]) -> Floats:
     """The flows, as (slots, links), of least total cost with Σ_t (A·x_t + arrivals_t) ≤ 0, or as near as can be."""
-    cp, network, units = cvxpy(), layout.network, _Units(layout, slots[0])
+    cp, units = cvxpy(), _Units(layout, slots[0])
     run = units.scale(Conditions(*(np.array(terms) for terms in zip(*slots, strict=True))))
     count, links = run.limits.shape
     slot, link = np.divmod(np.arange(count * links), links)
-    if not layout.worst_link:
+    if (groups := layout.parallel) is None:
         # By convexity, a link whose terms never change carries one flow throughout, so one variable will do.
         steady = np.all([(terms == terms[0]).all(axis=0) for terms in run[:3]], axis=0)
         slot = np.where(steady[link], 0, slot)
@@ -105,7 +105,7 @@ def offline(layout: Layout, slots: Sequence[Conditions]) -> Floats:
     flow, curved = cp.Variable(len(kept), nonneg=True), np.flatnonzero(layout.curved[link])
     quadratic, linear, limits = (terms[slot, link] for terms in run[:3])
     terms = Conditions((weight * quadratic)[curved], weight * linear, limits, run.arrivals.sum(axis=0))
-    cost, rules = _cost(flow, terms, curved, slot * network.size + network.tail[link] if layout.worst_link else None)
+    cost, rules = _cost(flow, terms, curved, None if groups is None else slot * (groups.max() + 1) + groups[link])
     unserved = _incidence(layout)[:, link] @ cp.multiply(weight, flow) + terms.arrivals
     rules.append(flow <= limits)
     if not solved(cp.Problem(cp.Minimize(cost), [*rules, unserved <= 0])):

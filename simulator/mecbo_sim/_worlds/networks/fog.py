@@ -45,7 +45,8 @@ class Attack(Schema):
 
 class FogScenario(RoutingScenario):
     kind: Literal["fog"]
-    delay: Literal["aggregate", "maximum"] = "aggregate"
+    delay: Literal["aggregate", "maximum", "aggregate-maximum"] = "aggregate"
+    """A node pays for all its links (2), for the slowest (3), or for its CPU and its slowest other link."""
     period: Period = 100.0
     clusters: Annotated[list[list[Node]], Field(min_length=1, max_length=16)] = [[10, 10]]
     """Ways to cut the nodes, in order, into clusters of these sizes. They hold in turn, for one slot each."""
@@ -74,7 +75,8 @@ class FogScenario(RoutingScenario):
             *((f"{names[n]}-{names[k]}", names[n], names[k], nodes.peer_limit * strength[n]) for n, k in self._peers()),
         ]
         network, group = Network(names, links), np.arange(len(links)) // size
-        return Layout(network, network.serves, group == 1, size * self.arrivals.mean, self.delay == "maximum")
+        parallel = {"maximum": network.tail, "aggregate-maximum": network.tail + size * (group == 1)}.get(self.delay)
+        return Layout(network, network.serves, group == 1, size * self.arrivals.mean, parallel)
 
     def conditions(self, layout: Layout, seed: int) -> Iterator[Conditions]:
         network, size, rng = layout.network, self.nodes.count, stream(seed, "slots")
@@ -115,6 +117,6 @@ class FogScenario(RoutingScenario):
                 raise InvalidInput(field, f"there is no node {node}, since nodes.count is {size}")
         if not self.arrivals.mean:
             raise InvalidInput("arrivals.range", "must reach above zero")
-        if self.preview and self.delay == "maximum":
+        if self.preview and self.delay != "aggregate":
             raise InvalidInput("preview", "shows each link's own cost, and a maximum delay has none")
         return self

@@ -9,7 +9,7 @@ import numpy as np
 
 from mecbo import InvalidInput
 from mecbo.saddle import named
-from mecbo.typing import Floats, Json
+from mecbo.typing import Floats, Ints, Json
 from mecbo.validation import quote
 from mecbo_sim._worlds.base import Metric, Outcome, World
 from mecbo_sim._worlds.networks.common import AgainstOptima, OfflinePlan, Violations
@@ -66,7 +66,7 @@ class RoutingWorld(World):
         self.problem = {"kind": "routing", "nodes": self.network.nodes, "links": links}
 
     def meet(self, controller: str) -> None:
-        if controller in NEED_PREVIEW and self.layout.worst_link:
+        if controller in NEED_PREVIEW and self.layout.parallel is not None:
             cause = f"{controller} needs each link's own cost, and a maximum delay has none. Use auto, mosp or taosp"
             raise InvalidInput("controller", cause)
         self._preview |= controller in NEED_PREVIEW
@@ -81,8 +81,8 @@ class RoutingWorld(World):
     def play(self, decision: Json) -> Outcome:
         network, flow = self.network, self._read(decision)
         self.owed.add(network.inflow(flow) + self.now.arrivals)
-        if self.layout.worst_link:
-            cost, gradient = self._worst_links(flow)
+        if self.layout.parallel is not None:
+            cost, gradient = self._slowest_links(flow, self.layout.parallel)
             arrivals = named(network.nodes, self.now.arrivals)
             feedback = {"cost": cost, "gradient": named(network.links, gradient), "arrivals": arrivals}
         else:
@@ -126,12 +126,12 @@ class RoutingWorld(World):
         costs = {link: {"quadratic": quadratic, "linear": linear} for link, quadratic, linear in terms}
         return {"costs": costs, "arrivals": named(self.network.nodes, self.now.arrivals)}
 
-    def _worst_links(self, flow: Floats) -> tuple[float, Floats]:
-        """The sum of each node's largest delay, and a subgradient that links at a tie share equally."""
-        tail, delays, worst = self.network.tail, self.now.link_costs(flow), np.zeros(self.network.size)
-        np.maximum.at(worst, tail, delays)
-        tied = delays == worst[tail]
-        return float(worst.sum()), self.now.slopes(flow) * tied / np.bincount(tail, tied)[tail]
+    def _slowest_links(self, flow: Floats, group: Ints) -> tuple[float, Floats]:
+        """The sum of each group's largest delay, and a subgradient that links at a tie share equally."""
+        delays, worst = self.now.link_costs(flow), np.zeros(group.max() + 1)
+        np.maximum.at(worst, group, delays)
+        tied = delays == worst[group]
+        return float(worst.sum()), self.now.slopes(flow) * tied / np.bincount(group, tied)[group]
 
     def _read(self, decision: Json) -> Floats:
         """A flow that the slot does not permit is refused, so that nothing wins by cheating."""
