@@ -12,7 +12,7 @@ from numba import njit
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 # Sums may be reordered, so that dot products use vector instructions. Infinities and NaN keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: FunctionT) -> FunctionT:

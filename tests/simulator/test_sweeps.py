@@ -116,7 +116,7 @@ def test_a_closure_is_refused_since_its_values_would_not_be_in_the_key():
 def test_the_code_that_a_run_can_reach_is_in_its_key_and_no_other():
     files = set(map(str, Job(trial, SCENARIO, Controller("", {"kind": "mab"}), 0).code.files))
     assert files >= set(map(getfile, [controller_class("offloading", "mab"), Physics, Learner, Space]))
-    assert not files & set(map(getfile, [controller_class("offloading", "random"), write_page, Service]))
+    assert not files & set(map(getfile, [controller_class("offloading", "tvbo"), write_page, Service]))
 
 
 PROGRAM = """

@@ -131,7 +131,9 @@ class Covariates(Saved):
         self.means[name] = mean + 0.02 * (logarithm - mean)
         if abs(logarithm - self.units.setdefault(name, logarithm)) < _FAR_AMOUNT:
             far.clear()
-        elif far.append(logarithm) or len(far) == 10:
+            return
+        far.append(logarithm)
+        if len(far) == 10:
             self.units[name] = median(far)
             far.clear()
 

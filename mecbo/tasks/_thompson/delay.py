@@ -4,7 +4,8 @@
 
 The logarithms of work, latency and upload are the regression's three parts. Gate, stretch and backlog come from the
 queues. The noise on log delay is Student-t, and the update is the iterated extended Kalman filter (Bell and Cathey,
-1993). Each target's discipline is chosen by its discounted log likelihood: dynamic model selection (Raftery et al., 2010).
+1993). Each target's discipline is chosen by its discounted log likelihood: dynamic model selection (Raftery et al.,
+2010).
 """
 
 import math
@@ -157,7 +158,7 @@ def _forecast(
 ) -> Floats:
     """Mean, median, spread and harm (4, 2, T, M).
 
-    A task that holds a worker for h, behind a wait of w, delays by h/c each of the λ(w + h/2) tasks that come meanwhile.
+    A task that holds a worker for h, behind a wait of w, delays by h/c the λ(w + h/2) tasks that come meanwhile.
     """
     out, parts, slopes = np.empty((4, 2, len(noise), len(basis))), np.empty(3), np.empty(3)
     for view in range(2):
@@ -265,7 +266,8 @@ def _linearise(
 ) -> tuple[Floats, float]:
     """Gauss–Newton steps η ← m + ΣJᵀr/(JΣJᵀ + R), r = y − f(η) + J(η − m). Returns [J, r, R], and the uplink's time.
 
-    R includes the second-order term ½·tr((∇²f·Σ)²), with ∇²f ≈ diag J − JJᵀ, or one delay would seem to tell the parts apart.
+    R includes the second-order term ½·tr((∇²f·Σ)²), with ∇²f ≈ diag J − JJᵀ. Without it, one delay would seem to tell
+    the parts apart.
     """
     update, parts, curved = np.empty(5), mean.copy(), np.empty((3, 3))
     slopes, delay = update[:3], 1.0

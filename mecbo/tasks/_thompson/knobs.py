@@ -57,8 +57,8 @@ class KnobBasis(Saved):
     def novelty(self, basis: Floats) -> Floats:
         """(M,), roughly the variance of each setting's effect beside the usual one's: the prior's, over 1 + answers/J.
 
-        A lognormal's mean is exp(variance/2) times its median, and a dear setting delays the tasks behind it too. So this
-        is charged, as a trust region that widens.
+        A lognormal's mean is exp(variance/2) times its median, and a dear setting delays the tasks behind it too. So
+        this is charged, as a trust region that widens.
         """
         return np.square(basis - self.centre) @ np.square(self.deviations) / (1 + self.answers / len(self.centre))
 
@@ -121,8 +121,8 @@ class KnobBasis(Saved):
     ) -> tuple[Ints, Floats, Floats]:
         """Settings (M, K), their basis (M, J), and a charge (T, M) that is infinite where they are forbidden.
 
-        `score` gives (2, T, M) for a basis. A small grid is taken whole. In a large one, each view climbs by coordinates from the settings last played and
-        a few random ones.
+        `score` gives (2, T, M) for a basis. A small grid is taken whole. In a large one, each view climbs by
+        coordinates from the settings last played and a few random ones.
         """
         if self._grid and not pinned:
             return self._grid

@@ -1,7 +1,7 @@
 """What the models of delay and of other metrics share: learned noise, rare large values, and change detection."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Forecast(NamedTuple):
 class Measured(Saved):
     """A regression for a figure that is measured with noise, whose variance is learned for each target and part."""
 
-    saved: tuple[str, ...] = ("regression", "noise", "tails")
+    saved: ClassVar[tuple[str, ...]] = ("regression", "noise", "tails")
 
     def __init__(self, parts: int, first_noise: float, hyperparameters: Hyperparameters) -> None:
         self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 3)), Tails(0)

@@ -21,7 +21,8 @@ class MetricModel(Measured):
     """A regression of log(value/unit), with Student-t noise, for as long as the metric is positive.
 
     One that is often zero or negative, such as a price or a hit, is regressed as (value − centre)/unit, with noise that
-    is nearly Gaussian. The unit is that of the first values, and the model starts again if the metric leaves it far behind.
+    is nearly Gaussian. The unit is that of the first values, and the model starts again if the metric leaves it far
+    behind.
     """
 
     saved = (*Measured.saved, "logarithmic", "unit", "centre", "count", "not_positive", "window")
