@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label takes its values from a fixed set, never from a caller."""
+"""Prometheus metrics of the server itself. Every label takes its values from a fixed set, never from a caller."""
 
 import os
 from functools import cache

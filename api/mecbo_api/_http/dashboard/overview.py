@@ -3,22 +3,20 @@
 import time
 from typing import Any, Literal, NamedTuple
 
-from sqlalchemy import ColumnElement, Row, Select, and_, func, or_, select
+from sqlalchemy import Row, Select, func, or_, select
 
 from mecbo.typing import Json
 from mecbo.validation import parse
 from mecbo_api._deployments import views
 from mecbo_api._deployments.keys import Grant
 from mecbo_api._deployments.requests import could_exist, no_deployment
+from mecbo_api._deployments.standing import is_silent
 from mecbo_api._deployments.views import matching
 from mecbo_api._json import load
 from mecbo_api._store.database import Database
 from mecbo_api._store.tables import deployments
 
 PAGE_SIZE = 50
-# Feedback is overdue after this long, and after this many of the deployment's usual slots.
-SILENT_S = 300
-SILENT_SLOTS = 10
 
 _d = deployments.c
 
@@ -41,7 +39,7 @@ class Paging(NamedTuple):
 def page(database: Database, grant: Grant, search: str | None, show: str | None, page: int | None) -> Json:
     now, matches = time.time(), matching(search, grant.deployments)
     only_troubled = parse(Literal["attention"] | None, show, "show")
-    troubled = or_(_d.alerts != "[]", _is_silent(now))
+    troubled = or_(_d.alerts != "[]", is_silent(now))
     totals = select(func.count().label("found"), func.count().filter(troubled).label("attention"))
     [counts] = database.all(totals.where(*matches))
     paging = Paging.nearest(page, PAGE_SIZE, counts.attention if only_troubled else counts.found)
@@ -64,13 +62,7 @@ def one(database: Database, id: str) -> Json:
 
 
 def _rows(now: float) -> Select[Any]:
-    return select(deployments, _is_silent(now).label("silent"))
-
-
-def _is_silent(now: float) -> ColumnElement[bool]:
-    waited = now - func.coalesce(_d.observed_at, _d.created_at)
-    long_for_its_pace = waited * _d.suggestions > SILENT_SLOTS * (_d.suggested_at - _d.created_at)
-    return and_(_d.suggestions > 0, waited > SILENT_S, long_for_its_pace)
+    return select(deployments, is_silent(now).label("silent"))
 
 
 def _item(row: Row[Any], now: float) -> Json:
