@@ -154,7 +154,7 @@ class TasksReplay(Replay):
             f"the knob {quote(name)}": value if knobs[name].is_numeric else str(value)
             for name, value in decision.get("knobs", {}).items()
         }
-        givens = {name: context[name] for name in ("device", "size", "work") if name in context}
+        givens: Json = {name: context[name] for name in ("device", "size", "work") if name in context}
         for name, value in (context.get("features", {}) | context.get("targets", {}).get(target, {})).items():
             givens[f"the feature {quote(name)}"] = str(value) if isinstance(value, bool) else value
         return Case(index / len(self.slots), levers | {LOAD: queues.load(context, target) + 1}, givens)

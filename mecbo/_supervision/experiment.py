@@ -40,8 +40,8 @@ class Experiment:
     def follow(self, suggestion: Suggestion) -> None:
         """Enters the tasks that have timed out unanswered, or an arm could hide its worst behind silence."""
         while self._awaited and self._steering.is_awaited(next(iter(self._awaited))) is False:
-            slot, cell = self._awaited.popitem(last=False)
-            self._enter(cell, _TIMED_OUT)
+            slot, overdue = self._awaited.popitem(last=False)
+            self._enter(overdue, _TIMED_OUT)
             self._timed_out[slot] = None
             if len(self._timed_out) > _MOST_TIMED_OUT:
                 self._timed_out.popitem(last=False)

@@ -57,6 +57,7 @@ class OffloadingSteering(Steering[OffloadingProblem]):
             restriction["pinned"] = _without_targets(restriction["pinned"], gives_way)
             if not (refusal := _refusal(self.problem, narrowed(context, restriction))):
                 return restriction
+        assert refusal is not None
         names = ", ".join(map(quote, restriction["closed"]))
         raise InvalidInput(refusal.field, f"with {names} drained, {refusal.cause}")
 

@@ -84,7 +84,7 @@ class _Logger(Learner):
         super().observe(answer, **feedback)
         context, decision = self._contexts.pop(answer.slot), answer.decision
         if self._definition.kind == "tasks":
-            row = {key: context[key] for key in ("device", "size", "work") if key in context}
+            row: Json = {key: context[key] for key in ("device", "size", "work") if key in context}
             row |= {"time": context["time_s"], "target": decision["target"], "outcome": feedback["outcome"]}
             self._rows.append((answer.slot, row | decision["knobs"] | feedback.get("metrics", {})))
             return
@@ -109,5 +109,5 @@ def _groups(study: Study) -> Iterator[tuple[str, list[tuple[Scenario, int, str]]
     for policy, title in (("mab", "Slots under mab"), ("random", "Slots with fixed knobs")):
         yield title, [(load_scenario(name, settings), seed, policy) for name in CELLS for seed in seeds]
     for policy in ("least-outstanding", "random"):
-        worlds = [(draw(name, seed, study.slots(TASKS)), seed, policy) for name in FAMILIES for seed in seeds]
-        yield f"Tasks under {policy}", worlds
+        title = f"Tasks under {policy}"
+        yield title, [(draw(name, seed, study.slots(TASKS)), seed, policy) for name in FAMILIES for seed in seeds]

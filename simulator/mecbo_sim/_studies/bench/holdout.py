@@ -86,5 +86,5 @@ def _groups(study: Study) -> Iterator[tuple[str, list[tuple[Scenario, int]]]]:
     for title, names in CELLS.items():
         scenarios = [load_scenario(name, {"slots": study.slots(SLOTS)}) for name in names]
         yield title, [(scenario, seed) for scenario in scenarios for seed in seeds]
-    for title, names in FAMILIES.items():
-        yield title, [(draw(name, seed, study.slots(TASKS)), seed) for name in names for seed in seeds]
+    for title, families in FAMILIES.items():
+        yield title, [(draw(name, seed, study.slots(TASKS)), seed) for name in families for seed in seeds]
