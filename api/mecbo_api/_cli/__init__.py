@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mecbo import InvalidInput, MissingExtra
-from mecbo_api._cli import controls, local, remote
+from mecbo_api._cli import controls, evaluate, local, remote
 from mecbo_api._errors import CannotStart, Refusal
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ for command in (controls.drain, controls.restore, controls.pin, controls.unpin, 
 app.command("controls")(controls.list_)
 app.command()(controls.explain)
 app.command()(remote.logs)
+app.command()(evaluate.evaluate)
 app.command()(remote.export)
 app.command("import")(remote.import_)
 app.add_typer(local.keys, name="keys")
