@@ -184,7 +184,7 @@ class Learner:
             # Those that came from a file stay only while they are recent, or they would pile up over restarts.
             held = {ticket.suggestion.slot: ticket for ticket in (*self._issued.values(), *self._recent)}
             tickets = [ticket for ticket in held.values() if ticket.feedback is None]
-            problems = {id(each.problem): each.problem for each in (controller, *tickets)}
+            problems = {id(each): each for each in (controller.problem, *(ticket.problem for ticket in tickets))}
             return {
                 "problems": [each.model_dump(exclude_unset=True) for each in problems.values()],
                 "controller": self._settings,

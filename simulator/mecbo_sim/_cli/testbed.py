@@ -31,10 +31,11 @@ def testbed(
     if os.name != "posix":
         raise InvalidInput("testbed", "needs POSIX signals to freeze a worker; on Windows, run it under WSL")
     require_extra("PIL", "sim", "mecbo-sim testbed")
+    from mecbo_api import Dispatcher
     from mecbo_sim._studies.testbed.scenarios import Testbed
 
     settings = None if controller is None else {"kind": controller}
-    Learner({"kind": "tasks", "targets": ["a"]}, settings)  # refuses an unknown name; compiles once, for all trials
+    Dispatcher(Learner({"kind": "tasks", "targets": ["a"]}, settings))  # refuses an unknown name, and compiles once
     study = new_study(out, 1, None, False, {})
     bed = Testbed(study, seed, seconds, _find_peers(study), _find_links(study, loopback), settings, at_once, progress)
     for name, title in chosen.items():

@@ -1,5 +1,6 @@
 """What a controller's answer looks like to the dispatcher, wherever the controller runs, and the tally of the rest."""
 
+import copy
 import math
 import threading
 import time
@@ -9,6 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from mecbo import Answer, Learner
+from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
 from mecbo_api._client.outbox import log
 
@@ -66,6 +68,15 @@ def ask_learner(learner: Learner, context: Json, tally: Tally) -> Advice:
     except Exception as error:
         return Advice(None, f"{type(error).__name__}: {error}")
     return Advice(answer.decision, report=report)
+
+
+def rehearse(learner: Learner, problem: TasksProblem) -> None:
+    """Run a few tasks through a copy. A controller compiles or loads its kernels on first use, and no task may wait."""
+    names = {"delay_s", *problem.weights, *(budget.metric for budget in problem.budgets)}
+    with suppress(Exception):  # a real task will meet the same fault, and report it
+        double = copy.deepcopy(learner)
+        for outcome in ("ok", "timeout", "error", "ok"):
+            double.observe(double.suggest(), outcome=outcome, metrics=dict.fromkeys(names, 1.0))
 
 
 def _close(learner: Learner, answer: Answer) -> None:

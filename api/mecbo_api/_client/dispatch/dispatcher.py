@@ -12,7 +12,7 @@ from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
 from mecbo.validation import plain, quote
 from mecbo_api._client.blocking import wait_for
-from mecbo_api._client.dispatch.advice import Advice, Tally, ask_learner
+from mecbo_api._client.dispatch.advice import Advice, Tally, ask_learner, rehearse
 from mecbo_api._client.dispatch.remote import CALL_S, Remote
 from mecbo_api._client.dispatch.rule import LocalRule
 from mecbo_api._client.dispatch.task import Task
@@ -65,6 +65,7 @@ class BaseDispatcher:
         """The embedded learner, if there is no server."""
         if server is None or deployment is None:
             self.learner = problem if isinstance(problem, Learner) else Learner(definition)
+            rehearse(self.learner, checked)
             return
         limits: Json = {"deadline_s": deadline_s, "flush_after_s": flush_after_s, "max_queued": max_queued}
         self._connect = lambda: Remote(
@@ -108,7 +109,7 @@ class BaseDispatcher:
         decision, trouble = advice.decision, advice.trouble
         if decision and decision["target"] not in self._rule.open_targets(context):
             decision, trouble = None, f"The controller chose {quote(decision['target'])}, which is not open here."
-        applied = decision or self._rule.decide(context, () if self.learner else self._remote.withheld)
+        applied: Json = decision or self._rule.decide(context, () if self.learner else self._remote.withheld)
 
         def report(task: Task, feedback: Json) -> None:
             self._rule.end(applied["target"], task)

@@ -10,7 +10,7 @@ from mecbo_api._client.dispatch.dispatcher import AsyncDispatcher, BaseDispatche
 from mecbo_api._client.dispatch.task import Task
 
 DispatcherT = TypeVar("DispatcherT", bound=BaseDispatcher)
-TransportT = TypeVar("TransportT", httpx.BaseTransport, httpx.AsyncBaseTransport)
+TransportT = TypeVar("TransportT", bound=httpx.BaseTransport | httpx.AsyncBaseTransport)
 
 IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")  # RFC 9110, 9.2.2
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout)

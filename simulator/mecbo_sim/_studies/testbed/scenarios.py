@@ -125,7 +125,8 @@ class Testbed:
         return [Contender(peer, peer) for peer in self.peers]
 
     def _race(self, plan: Plan, contenders: Sequence[Contender], at_once: int | None = None) -> dict[str, Result]:
-        size, results = at_once or self.at_once or len(contenders), {}
+        size = at_once or self.at_once or len(contenders)
+        results: dict[str, Result] = {}
         for first in range(0, len(contenders), size):
             heat = contenders[first : first + size]
             with self.progress(", ".join(each.name for each in heat), round(plan.seconds / TICK_S)) as advance:

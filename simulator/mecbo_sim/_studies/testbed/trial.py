@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import httpx
 
@@ -104,7 +104,7 @@ class _Stage:
         if self._contender.outage:
             mishaps.append(asyncio.to_thread(self._kill_and_restart_service, start))
         cpu_s = time.process_time()
-        requests, *_ = await asyncio.gather(generate(self._plan, send, start), *mishaps)
+        requests, _ = await asyncio.gather(generate(self._plan, send, start), asyncio.gather(*mishaps))
         cpu_s = time.process_time() - cpu_s
         if self._dispatcher is None:
             return Result(requests, cpu_s, {})
@@ -119,6 +119,7 @@ class _Stage:
         self._service_port = loopback_host(self._stack).port
         self._service = self._start_service()
         with Client(self._service.url, api_key="") as client:
+            _warm_up(client)
             client.create(_DEPLOYMENT, problem, contender.controller, seed)
         return AsyncDispatcher(problem, server=self._service.url, deployment=_DEPLOYMENT, api_key="")
 
@@ -132,9 +133,18 @@ class _Stage:
         sleep_until(restarted)
         self._start_service()
 
-    async def _client(self, url: str, **options: Any) -> httpx.AsyncClient:
-        client = httpx.AsyncClient(base_url=url, **{"timeout": TO_A_WORKER, "transport": ConnectionStack()} | options)
+    async def _client(
+        self, url: str, timeout: httpx.Timeout | None = TO_A_WORKER, transport: httpx.AsyncBaseTransport | None = None
+    ) -> httpx.AsyncClient:
+        client = httpx.AsyncClient(base_url=url, timeout=timeout, transport=transport or ConnectionStack())
         return await self._clients.enter_async_context(client)
+
+
+def _warm_up(client: Client) -> None:
+    """A service that has been running has loaded its code. The trial's own deployment still starts from nothing."""
+    client.create("warm-up", {"kind": "tasks", "targets": ["a", "b"]})
+    for outcome in ("ok", "timeout", "ok"):
+        client.observe("warm-up", client.suggest("warm-up")["suggestion"], outcome=outcome, metrics={"delay_s": 1})
 
 
 async def _play(trial: Trial, folder: Path, cues: SimpleQueue[str]) -> Result:
