@@ -168,6 +168,9 @@ class LogReceipt(TypedDict):
     deployment: str
     slots: Annotated[int, About("Slots in the file.")]
     learned: Annotated[int, About("Those of them that were new.")]
+    used: Annotated[dict[str, str], About("The title of the column that gave each field.")]
+    passed_over: Annotated[list[str], About("The titles of the other columns.")]
+    notes: Annotated[list[str], About("Units that were converted, and whatever else was worked out or left out.")]
 
 
 class Health(TypedDict):

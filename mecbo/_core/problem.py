@@ -1,29 +1,16 @@
 """What a problem kind supplies, so that nothing above it branches on kind."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from mecbo._core.errors import InvalidInput
+from mecbo._core.logs import Log
+from mecbo._core.logs import LoggedSlot as LoggedSlot
 from mecbo._core.records import Observation, Suggestion
 from mecbo._core.validation import Schema, parse
 from mecbo.typing import Json
-
-
-class LoggedSlot(NamedTuple):
-    """One past slot, read from a log."""
-
-    age: int
-    """Slots between this one and the log's last, which has age 0."""
-    fingerprint: str
-    """Equal for the same slot in another file, however that file was saved."""
-    context: Json
-    decision: Json
-    feedback: Json
-
-    def observation(self, next_slot: int) -> Observation:
-        """Logs keep their own clock, so they are placed to end just before the next suggestion."""
-        return Observation(next_slot - 1 - self.age, self.context, self.decision, self.feedback)
 
 
 class Problem(Schema):
@@ -61,9 +48,13 @@ class Problem(Schema):
         """The decision that was really carried out."""
         return suggested
 
-    def read_log(self, data: bytes) -> list[LoggedSlot]:
-        """The slots in a log file, oldest first."""
-        raise InvalidInput("logs", f"a {self.kind} problem does not learn from logs; only an offloading problem does")
+    def read_log(
+        self, data: bytes, columns: Mapping[str, str] | None = None, aliases: Mapping[str, str] | None = None
+    ) -> Log:
+        """The slots in a log file. `columns` gives the file's title for a field, and `aliases` our name for its own."""
+        raise InvalidInput(
+            "logs", f"a {self.kind} problem does not learn from logs; only offloading and tasks problems do"
+        )
 
     def check_change(self, new: "Problem") -> None:
         """Refuse a new definition that cannot follow this one."""

@@ -3,16 +3,17 @@
 import hashlib
 import json
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from mecbo._core.errors import InvalidInput, quote
-from mecbo._core.problem import LoggedSlot
-from mecbo._core.validation import LARGEST, LAST_SLOT
+from mecbo._core.logs import Log, LoggedSlot
+from mecbo._core.validation import LARGEST, LAST_SLOT, require_known
 from mecbo.offloading._schema import LOCAL
 from mecbo.offloading._space import Space
 from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
-from mecbo.typing import Floats, Json
+from mecbo.typing import Floats, Ints, Json
 
 MAX_LOG_ROWS = 200_000
 # Each takes a few kilobytes to read, and about a millisecond to learn.
@@ -26,25 +27,33 @@ _TASK = ("bits", "cycles")
 _MEASURED = ("cost", "delay_s", "energy_j")
 _COSTS = ("cost", "total_cost")
 _FIGURES = (*_KNOBS, *_TASK, *_MEASURED, "total_cost")
-_LAYOUT = Layout(
-    columns={
-        **{name: [name] for name in ("slot", *_FIGURES)},
-        "device": ["device", "device_id"],
-        "target": ["target"],
-        **TIME_COLUMNS,
-    },
-    required=[["slot", "time"], ["device"], ["target"], ["power_w"], ["cpu_hz"], _COSTS],
-)
+_COLUMNS = {
+    **{name: [name] for name in ("slot", *_FIGURES)},
+    "device": ["device", "device_id"],
+    "target": ["target"],
+    **TIME_COLUMNS,
+}
+# Rows with stamps of their own are one slot if the gaps between slots are this many times those within them.
+_SEPARATION = 3
 
 
-def read_log(data: bytes, space: Space) -> list[LoggedSlot]:
+def read_log(data: bytes, space: Space, columns: Mapping[str, str], aliases: Mapping[str, str]) -> Log:
     """The slots in a log, oldest first. One bad row refuses them all."""
-    table = read_table(data, "log", _LAYOUT, names=[*space.devices, *space.targets], max_rows=MAX_LOG_ROWS)
-    labels, slot_of = np.unique(_slot_numbers(table) if "slot" in table else read_times(table), return_inverse=True)
+    names = [*space.devices, *space.targets]
+    require_known(aliases.values(), set(names), "alias", "device or station")
+    knobs = {"power_w": space.power.exists, "cpu_hz": space.cpu.exists}
+    required = [["slot", "time"], ["device"], ["target"], *([knob] for knob in knobs if knobs[knob].any()), _COSTS]
+    layout = Layout(_COLUMNS, required, chosen=columns, flag="--column {}=TITLE")
+    table = read_table(data, "log", layout, names=names, max_rows=MAX_LOG_ROWS)
+    table.pass_over(*(knob for knob in knobs if not knobs[knob].any()), *(TIME_COLUMNS if "slot" in table else ()))
+    knobs_of = {device: [knob for knob in knobs if knobs[knob][m]] for m, device in enumerate(space.devices)}
+    every_row = _rows(table, space, knobs_of, aliases)
+    numbers = _slot_numbers(table) if "slot" in table else _slot_times(table, [row["device"] for row in every_row])
+    labels, slot_of = np.unique(numbers, return_inverse=True)
     if len(labels) > (most := min(MAX_LOG_SLOTS, MAX_DEVICE_SLOTS // len(space.devices))):
         raise InvalidInput("log", f"has {len(labels):,} slots, past the limit of {most:,} for these devices; split it")
     slots: list[dict[str, Json]] = [{} for _ in labels]
-    for slot, row in zip(slot_of.tolist(), _rows(table, space), strict=True):
+    for slot, row in zip(slot_of.tolist(), every_row, strict=True):
         if (first := slots[slot].setdefault(row["device"], row)) is not row:
             advice = "" if "slot" in table else "; if these are two slots, their times may have lost their seconds"
             cause = f"{quote(row['device'])} already has row {table.rows[first['index']]} in this slot{advice}"
@@ -53,7 +62,8 @@ def read_log(data: bytes, space: Space) -> list[LoggedSlot]:
     if "slot" not in table:
         _refuse_split_slots(table, slots, totals)
     ages = (labels[-1] - labels).astype(int) if "slot" in table else _ages(labels)
-    return [_logged(*each, space.devices) for each in zip(ages.tolist(), labels.tolist(), slots, totals, strict=True)]
+    parts = zip(ages.tolist(), labels.tolist(), slots, totals, strict=True)
+    return Log((_logged(*each, knobs_of) for each in parts), table.reading())
 
 
 def _slot_numbers(table: Table) -> Floats:
@@ -61,6 +71,40 @@ def _slot_numbers(table: Table) -> Floats:
     if (broken := np.flatnonzero(numbers % 1)).size:
         raise table.fault(broken[0], "slot", f"must be a whole number, not {quote(table.cells['slot'][broken[0]])}")
     return numbers
+
+
+def _slot_times(table: Table, devices: list[str]) -> Floats:
+    """Each row's time or, where devices stamp their own rows in bursts, that of the burst's first."""
+    times = read_times(table, relative=True)
+    moments, moment_of = np.unique(times, return_inverse=True)
+    device_of = np.unique(devices, return_inverse=True)[1]
+    order = np.lexsort((times, device_of))
+    own_gaps = np.diff(times[order])[np.diff(device_of[order]) == 0]
+    if not own_gaps.size:
+        return times
+    starts, gaps = _burst_starts(moments, moment_of, devices, float(np.median(own_gaps))), np.diff(moments)
+    is_within = starts[1:] == starts[:-1]
+    if is_within.all() or not is_within.any():
+        return times
+    if np.median(gaps[~is_within]) < _SEPARATION * np.quantile(gaps[is_within], 0.9):
+        table.notes.append("Each distinct time is a slot. If devices stamp their own rows, add a slot column.")
+        return times
+    table.notes.append("Devices stamp their own rows, so rows that are close in time are one slot.")
+    return moments[starts[moment_of]]
+
+
+def _burst_starts(moments: Floats, moment_of: Ints, devices: list[str], period: float) -> Ints:
+    """For each moment, its burst's first. A burst ends when a device comes again, or after half its usual period."""
+    present: list[set[str]] = [set() for _ in moments]
+    for moment, device in zip(moment_of.tolist(), devices, strict=True):
+        present[moment].add(device)
+    starts, start, seen = [], 0, set[str]()
+    for moment, names in enumerate(present):
+        if not seen.isdisjoint(names) or moments[moment] - moments[start] >= period / 2:
+            start, seen = moment, set()
+        seen |= names
+        starts.append(start)
+    return np.array(starts)
 
 
 def _ages(times: Floats) -> np.ndarray:
@@ -71,9 +115,12 @@ def _ages(times: Floats) -> np.ndarray:
     return np.append(np.cumsum(steps[::-1])[::-1], 0)
 
 
-def _rows(table: Table, space: Space) -> list[Json]:
+def _rows(table: Table, space: Space, knobs_of: Mapping[str, list[str]], aliases: Mapping[str, str]) -> list[Json]:
     """Each row's `index`, names and those figures that it gives."""
-    matchers = {"device": NameMatcher(space.devices, "device"), "target": NameMatcher(space.targets, "station")}
+    matchers = {
+        "device": NameMatcher(space.devices, "device", aliases),
+        "target": NameMatcher(space.targets, "station", aliases),
+    }
     figures = {
         name: read_numbers(table, name, low=-LARGEST if name in _COSTS else 0, optional=True).tolist()
         for name in _FIGURES
@@ -87,7 +134,9 @@ def _rows(table: Table, space: Space) -> list[Json]:
                 row[column] = match(table.cells[column][index])
             except ValueError as error:
                 raise table.fault(index, column, str(error)) from None
-        if not row.get(knob := _in_use(row)):
+        if (knob := _in_use(row)) not in knobs_of[row["device"]]:
+            row.pop(knob, None)
+        elif not row.get(knob):
             raise table.fault(index, knob, f"must be above zero, since the target is {quote(row['target'])}")
         rows.append(row | {"index": index})
     return rows
@@ -124,15 +173,17 @@ def _refuse_split_slots(table: Table, slots: list[dict[str, Json]], totals: list
             raise table.fault(row["index"], "time", f"{cause}; give a slot's rows one time, or add a slot column")
 
 
-def _logged(age: int, label: float, rows: dict[str, Json], total: float, devices: list[str]) -> LoggedSlot:
+def _logged(
+    age: int, label: float, rows: dict[str, Json], total: float, knobs_of: Mapping[str, list[str]]
+) -> LoggedSlot:
     def parts(names: tuple[str, ...]) -> Json:
         given = {device: {name: row[name] for name in names if name in row} for device, row in ordered.items()}
         return {device: part for device, part in given.items() if part}
 
-    ordered = {device: rows[device] for device in devices if device in rows}
-    known = parts(_TASK) | {device: _IDLE for device in devices if device not in rows}
+    ordered = {device: rows[device] for device in knobs_of if device in rows}
+    known = parts(_TASK) | {device: _IDLE for device in knobs_of if device not in rows}
     decision = {
-        device: {"target": row["target"], **{knob: row.get(knob, 0.0) for knob in _KNOBS}}
+        device: {"target": row["target"], **{knob: row.get(knob, 0.0) for knob in knobs_of[device]}}
         for device, row in ordered.items()
     }
     feedback = {"cost": total, "devices": measured} if (measured := parts(_MEASURED)) else {"cost": total}
@@ -144,5 +195,5 @@ def _fingerprint(label: float, rows: dict[str, Json], total: float) -> str:
 
     Stores keep these, so a change here would have them learn old logs again.
     """
-    actions = sorted([device, row["target"], f"{row[_in_use(row)]:.6g}"] for device, row in rows.items())
+    actions = sorted([device, row["target"], f"{row.get(_in_use(row), 0):.6g}"] for device, row in rows.items())
     return hashlib.sha256(json.dumps([label, f"{total:.6g}", actions]).encode()).hexdigest()[:32]

@@ -1,6 +1,7 @@
 """The offloading problem: its definition, and the checks of a slot's context and feedback against it."""
 
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mecbo._core.errors import InvalidInput, quote
-from mecbo._core.problem import LoggedSlot, Problem
+from mecbo._core.logs import Log
+from mecbo._core.problem import Problem
 from mecbo._core.records import Observation, Suggestion
 from mecbo._core.validation import Name, NonNegative, Number, path, require_known, require_unique
 from mecbo.offloading._capacity import check_room, nearest_within
@@ -156,8 +158,10 @@ class OffloadingProblem(Problem):
             return suggested
         return suggested | {name: {**suggested.get(name, {}), **action} for name, action in overrides.items()}
 
-    def read_log(self, data: bytes) -> list[LoggedSlot]:
-        return read_log(data, self.space)
+    def read_log(
+        self, data: bytes, columns: Mapping[str, str] | None = None, aliases: Mapping[str, str] | None = None
+    ) -> Log:
+        return read_log(data, self.space, columns or {}, aliases or {})
 
     @staticmethod
     def lost(feedback: Json) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from mecbo._core.errors import quote
@@ -37,11 +37,15 @@ def fold(text: str) -> str:
 
 
 class NameMatcher:
-    """Finds the name that a cell means: exactly, then without stray spaces, then without regard to case."""
+    """Finds the name that a cell means: exactly, then without stray spaces, then without regard to case.
 
-    def __init__(self, names: Iterable[str], noun: str) -> None:
+    `aliases` gives the name that each of some other spellings stands for.
+    """
+
+    def __init__(self, names: Iterable[str], noun: str, aliases: Mapping[str, str] | None = None) -> None:
         self._noun = noun
         self._found = {name: name for name in names}
+        self._aliases = {alias: name for alias, name in (aliases or {}).items() if name in self._found}
         self._tidied: dict[str, list[str]] = {}
         self._folded: dict[str, list[str]] = {}
         for name in self._found:
@@ -50,6 +54,8 @@ class NameMatcher:
 
     def __call__(self, cell: str) -> str:
         """Raises `ValueError`, with the cause, unless exactly one name fits."""
+        if self._aliases and (name := self._aliases.get(trim(cell))):
+            return name
         if cell not in self._found:
             self._found[cell] = self._search(cell)
         return self._found[cell]

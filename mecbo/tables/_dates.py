@@ -29,9 +29,12 @@ _DATES = [
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)(?:[:.h-]?(?P<minute>\d\d)(?:[:.-]?(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?)??"
     r" ?(?:(?P<half>[ap])\.?m\.?)?"
-    r" ?(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?",
+    r" ?(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r"(?: \(?(?P<name>[a-z]{1,4}t|utc|msk|[a-z]+/[a-z_]+)\)?)?",
     re.ASCII,
 )
+_UNTIL = re.compile(r"\s[-–—]\s|\sto\s|(?<=[\dZ])/(?=\d{4}-)|(?<=:\d\d)[-–](?=\d\d:\d\d$)")
+_ZONE_LABEL = re.compile(r"\s*\([A-Z/]{3,9}\)")
 
 
 class Stamp(NamedTuple):
@@ -40,6 +43,9 @@ class Stamp(NamedTuple):
     seconds: float
     """Since midnight, less the offset from UTC."""
     zoned: bool
+    """Whether it gives that offset."""
+    zone_name: str
+    """Such as `est`. Names are not unique, so it is the column that says what this one is worth."""
 
 
 def read_stamp(cell: str) -> Stamp | None:
@@ -55,6 +61,15 @@ def read_stamp(cell: str) -> Stamp | None:
             if days and clock:
                 return Stamp(days, *clock)
     return None
+
+
+def interval_start(cell: str) -> str | None:
+    """The first time of `14.03.2024 00:00 - 14.03.2024 01:00`. Its zone's label, which few rows have, is dropped."""
+    if len(cell) > 160 or len(ends := _UNTIL.split(_ZONE_LABEL.sub("", cell))) != 2:
+        return None
+    start, end = map(str.strip, ends)
+    ends_in_clock = ":" in start and " " in start and read_stamp(f"2000-01-01 {end}")
+    return start if read_stamp(start) and (ends_in_clock or read_stamp(end)) else None
 
 
 @lru_cache(maxsize=1024)
@@ -83,7 +98,7 @@ def _day(year: str, month: str, day: str) -> int | None:
         return None
 
 
-def _read_clock(text: str) -> tuple[float, bool] | None:
+def _read_clock(text: str) -> tuple[float, bool, str] | None:
     match = _CLOCK.fullmatch(re.sub(r"^(\d\d)-(\d\d)(?:-(\d\d))?", lambda m: ":".join(filter(None, m.groups())), text))
     if not match:
         return None
@@ -98,4 +113,4 @@ def _read_clock(text: str) -> tuple[float, bool] | None:
     if minute > 59 or second > 60 or seconds > DAY_S or zone_hours > 14 or zone_minutes > 59:
         return None
     offset = (zone_hours * 3600 + zone_minutes * 60) * (-1 if match["sign"] == "-" else 1)
-    return seconds - offset, bool(match["zone"])
+    return seconds - offset, bool(match["zone"]), "" if match["zone"] else match["name"] or ""

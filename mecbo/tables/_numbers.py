@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from itertools import chain
 
@@ -11,21 +10,11 @@ import numpy as np
 from mecbo._core.errors import quote
 from mecbo._core.validation import LARGEST
 from mecbo.tables._cells import trim
+from mecbo.tables._numerals import is_missing, readings, split_unit
 from mecbo.tables._table import Table
+from mecbo.tables._units import to_si
 from mecbo.typing import Floats
 
-MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"})
-
-_LONGEST = 400
-_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", **dict.fromkeys("$€£¥₹")})
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands} '])(?:\d{{2,3}}(?P=gap))*\d{{3}}"
-    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-
-
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _FRACTION = re.compile(r"\s*-?\d+[.,]\d+\s*")
 _PLAIN = re.compile(r"-?\d{1,30}(?:\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
 
@@ -33,14 +22,43 @@ _PLAIN = re.compile(r"-?\d{1,30}(?:\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
 def read_numbers(
     table: Table, column: str, *, low: float = -LARGEST, high: float = LARGEST, optional: bool = False
 ) -> Floats:
-    """A column's numbers, each from `low` to `high`. If it is `optional`, missing values are NaN."""
+    """A column's numbers in SI units, each from `low` to `high`. If it is `optional`, missing values are NaN."""
+    if column in table.layout.any_unit:
+        _take_unit_from_cells(table, column)
+    if not (unit := table.units.get(column)) or unit.name == unit.si:
+        return _as_written(table, column, low, high, optional)
+    values = to_si(_as_written(table, column, -LARGEST, LARGEST, optional), unit)
+    for index in np.flatnonzero((values < low) | (values > high))[:1]:
+        raise table.fault(index, column, _out_of_range(values[index], low, high, table.cells[column][index]))
+    return values
+
+
+def _take_unit_from_cells(table: Table, column: str) -> None:
+    """Dashboards write a unit in every cell. Only one that never changes can be dropped."""
+    cells = table.cells[column]
+    if not (unit := split_unit(next((cell for cell in cells if not is_missing(cell)), ""))[1]):
+        return
+    parts = [split_unit(cell) for cell in cells]
+    for index, (number, other) in enumerate(parts):
+        if other != unit and not is_missing(number):
+            cause = f"{quote(trim(cells[index]), 60)} is not in {unit}, as earlier rows are"
+            raise table.fault(index, column, f"{cause}; export the values unformatted")
+    table.cells[column] = [number for number, _ in parts]
+    table.notes.append(f"{quote(table.titles[column])} is in {unit}.")
+
+
+def _out_of_range(value: float, low: float, high: float, cell: str) -> str:
+    return f"must be {f'at least {low:g}' if value < low else f'at most {high:g}'}, not {quote(trim(cell), 60)}"
+
+
+def _as_written(table: Table, column: str, low: float, high: float, optional: bool) -> Floats:
     values: list[float] = []
     mark: str | None = None
     for index, cell in enumerate(table.cells[column]):
         if _PLAIN.fullmatch(cell) and low <= (value := float(cell)) <= high:
             values.append(value)
             continue
-        if trim(cell).casefold() in MISSING:
+        if is_missing(cell):
             if not optional:
                 raise table.fault(index, column, "has no value, but needs a number")
             values.append(math.nan)
@@ -52,39 +70,13 @@ def read_numbers(
             found = {mark: found[mark]} if mark else found
         possible = {value for value in found.values() if low <= value <= high}
         if not possible:
-            bound = f"at least {low:g}" if min(found.values()) < low else f"at most {high:g}"
-            raise table.fault(index, column, f"must be {bound}, not {quote(trim(cell), 60)}")
+            raise table.fault(index, column, _out_of_range(min(found.values()), low, high, cell))
         if len(possible) > 1:
             small, large = sorted(possible, key=abs)
             advice = "write numbers with no thousands separator, and decimals with more or fewer than three places"
             raise table.fault(index, column, f"{quote(trim(cell))} could be {small:g} or {large:g}; {advice}")
         values.append(possible.pop())
     return np.array(values) + 0.0  # so that -0 and 0 are one number
-
-
-def readings(cell: str) -> dict[str, float]:
-    """What a cell is worth under each decimal mark that makes it a number."""
-    if len(cell) > _LONGEST:
-        return {}
-    text = _bare(cell)
-    return {
-        mark: float((text.replace(match["gap"], "") if match["gap"] else text).replace(",", "."))
-        for mark, pattern in _PATTERNS.items()
-        if (match := pattern.fullmatch(text))
-    }
-
-
-def _bare(cell: str) -> str:
-    """Without a currency sign, an accountant's ways of writing minus, or the marks that keep a number as text."""
-    text = trim(cell)
-    if not text.isascii() and not any(unicodedata.category(letter) == "No" for letter in text):  # 10³ is not 103
-        text = unicodedata.normalize("NFKC", text)
-    text = text.translate(_SIGNS).removeprefix("'").strip()
-    if text.startswith('="') and text.endswith('"'):
-        return text[2:-1]
-    if text.endswith("-"):
-        return f"-{text[:-1]}"
-    return f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
 
 
 def _decimal_mark(table: Table, column: str) -> str:

@@ -1,31 +1,35 @@
 """A table's rows, as text, with what it takes to name a cell in a message."""
 
 import csv
-import io
-from collections.abc import Collection, Iterator
-from os import PathLike
+from collections.abc import Iterator
+from itertools import islice
 
 from mecbo._core.errors import InvalidInput, quote
+from mecbo._core.logs import Reading
 from mecbo.tables._cells import trim
-from mecbo.tables._header import Layout, column_key, find_header
-from mecbo.tables._text import decode
+from mecbo.tables._columns import find_columns
+from mecbo.tables._header import Header
+from mecbo.tables._layout import Layout, column_key
 
-MAX_BYTES = 64 * 2**20
-MAX_ROWS = 1_000_000
 MAX_ROW_LENGTH = 100_000
+_SAMPLE_ROWS = 200
 
 
 class Table:
     """The wanted columns of a file. Rows are numbered as its lines are, from 1."""
 
-    def __init__(self, lines: list[str], source: str, layout: Layout) -> None:
-        self.source = source
-        self._lines = lines
-        self._header = header = find_header(lines, source, layout)
-        self.separator = header.separator
-        self.titles = {column: header.titles[places[0]] for column, places in header.places.items()}
+    def __init__(self, lines: list[str], source: str, layout: Layout, header: Header) -> None:
+        self.source, self.layout, self.separator = source, layout, header.separator
+        self.written_by = header.written_by
+        self._lines, self._header = lines, header
+        data = (record for _, record in self._records() if not self._is_no_data(record))
+        found = find_columns(header, list(islice(data, _SAMPLE_ROWS)), source, layout)
+        self._places = {column: each.place for column, each in found.items()}
+        self.titles = {column: header.titles[place] for column, place in self._places.items()}
+        self.units = {column: each.unit for column, each in found.items() if each.unit}
+        self.notes: list[str] = []
         self.rows: list[int] = []
-        self.cells: dict[str, list[str]] = {column: [] for column in header.places}
+        self.cells: dict[str, list[str]] = {column: [] for column in found}
         self._fill()
 
     def __contains__(self, column: str) -> bool:
@@ -34,9 +38,27 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def pass_over(self, *columns: str) -> None:
+        """Forget columns that turn out not to be needed."""
+        for column in columns:
+            for each in (self.cells, self.titles, self.units, self._places):
+                each.pop(column, None)
+
+    def reading(self) -> Reading:
+        """What was used and what was not. Ask once the columns have been read."""
+        taken = set(self._places.values())
+        used = {column: title or f"column {self._places[column] + 1}" for column, title in self.titles.items()}
+        passed_over = [title for place, title in enumerate(self._header.titles) if title and place not in taken]
+        converted = [
+            f"{quote(used[column])} was converted from {unit.name} to {unit.si}."
+            for column, unit in self.units.items()
+            if unit.name != unit.si
+        ]
+        return Reading(used, passed_over, list(dict.fromkeys(converted + self.notes)))
+
     def fault(self, index: int, column: str, cause: str) -> InvalidInput:
         """The error to raise about one cell."""
-        title = quote(self.titles[column]) if self.titles[column] else self._header.places[column][0] + 1
+        title = quote(self.titles[column]) if self.titles[column] else self._places[column] + 1
         return InvalidInput(f"{self.source}, row {self.rows[index]}, column {title}", cause)
 
     def every_cell(self) -> Iterator[str]:
@@ -45,7 +67,7 @@ class Table:
 
     def _fill(self) -> None:
         width = len(self._header.titles)
-        wanted = [(places[0], self.cells[column]) for column, places in self._header.places.items()]
+        wanted = [(place, self.cells[column]) for column, place in self._places.items()]
         first_of_size: dict[int, int] = {}
         has_empty_end = False
         for row, record in self._records():
@@ -67,9 +89,10 @@ class Table:
         """Some programs trim empty cells from the ends of rows, or add them. Elsewhere an odd size means damage."""
         titles = self._header.titles
         named = max(place for place, title in enumerate(titles) if title) + 1
+        uneven = has_empty_end and len(first_of_size) > 1
         for size, row in first_of_size.items():
             cut_off = row == len(self._lines) and self._lines[-1][-1] not in "\r\n"
-            if (size < named and (has_empty_end or cut_off)) or (size > len(titles) and has_empty_end):
+            if (size < named and (uneven or cut_off)) or (size > len(titles) and has_empty_end):
                 raise self._misfit(row, size)
 
     def _misfit(self, row: int, size: int) -> InvalidInput:
@@ -119,28 +142,3 @@ class Table:
 
     def _row_fault(self, row: int, cause: str) -> InvalidInput:
         return InvalidInput(f"{self.source}, row {row}", cause)
-
-
-def read_table(
-    data: bytes, source: str, layout: Layout, *, names: Collection[str] = (), max_rows: int = MAX_ROWS
-) -> Table:
-    """The table in a file's bytes. `source` names it in messages, and `names` are those that it may mention."""
-    if len(data) > MAX_BYTES:
-        raise InvalidInput(source, f"is larger than the limit of {MAX_BYTES >> 20} MiB; split it")
-    text = decode(data, source, names).replace("\r\r\n", "\n")  # what Python's csv module leaves on Windows
-    if max(text.count("\n"), text.count("\r")) > max_rows + 1:
-        raise InvalidInput(source, f"has more than the limit of {max_rows:,} rows; split it")
-    lines = io.StringIO(text, newline="").readlines()
-    for row, line in enumerate(lines, 1):
-        if len(line) > MAX_ROW_LENGTH:
-            raise InvalidInput(f"{source}, row {row}", f"is longer than the limit of {MAX_ROW_LENGTH:,} characters")
-    return Table(lines, source, layout)
-
-
-def read_file(path: str | PathLike[str], layout: Layout) -> Table:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InvalidInput(str(path), f"cannot be read ({error.strerror})") from None
-    return read_table(data, str(path), layout)

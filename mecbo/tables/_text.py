@@ -15,9 +15,8 @@ _MARKS = (  # UTF-32 first, since its little-endian mark starts like that of UTF
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _BINARY = {
-    b"PK\x03\x04": "a spreadsheet (.xlsx, .ods, .numbers) or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
-    b"\x1f\x8b": "a gzip archive",
+    b"\x1f\x8b": "a gzip archive inside another",
     b"\xfd7zXZ": "an xz archive",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
     b"%PDF-": "a PDF document",

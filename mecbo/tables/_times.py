@@ -1,58 +1,103 @@
 """A column of times. Whether the day or the month comes first is settled by the whole column, never by a guess."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
 from mecbo._core.errors import quote
 from mecbo.tables._cells import trim
-from mecbo.tables._dates import DAY_S, ORDERS, Stamp, read_stamp
-from mecbo.tables._header import column_key
-from mecbo.tables._numbers import read_numbers, readings
+from mecbo.tables._dates import DAY_S, ORDERS, Stamp, interval_start, read_stamp
+from mecbo.tables._layout import column_key
+from mecbo.tables._numbers import read_numbers
+from mecbo.tables._numerals import readings
+from mecbo.tables._serials import LATEST, SERIAL_1970, SERIAL_DAYS, read_counted
 from mecbo.tables._table import Table
 from mecbo.typing import Floats
 
-_SECONDS = ("time_s", "seconds", "timestamp_s")
 TIME_COLUMNS = {
-    "time": ("time", "timestamp", "datetime", "time_utc", "timestamp_utc", "datetime_utc", *_SECONDS, "date", ""),
+    "time": (
+        *("time", "timestamp", "datetime", "time_utc", "timestamp_utc", "datetime_utc"),
+        *("time_s", "seconds", "timestamp_s", "date", "", "ts", "epoch", "unix_time"),
+    ),
     "date": ("date",),
+    "hour": ("hour", "hours", "hour_ending", "he"),
 }
 
 _ADVICE = "write it like 2024-01-31 13:45:00"
-_LATEST = 1e19  # Unix time in nanoseconds
-_COMPACT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})?")
+_COMPACT = re.compile(r"((?:19|20)\d{6})(\d\d|\d{4}|\d{6})?")
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d")
-# A spreadsheet counts days from 1900. These are the years 1982 to 2064.
-_SERIAL_DAYS = (30_000, 60_000)
+_CLOCK_RANGE = re.compile(r"(\d\d?(?::\d\d){0,2})\s*[-–]\s*\d\d?(?::\d\d){0,2}")
+# Hours from UTC, for a file whose zone changes name with the seasons.
+_WINTER = {"wet": 0, "cet": 1, "eet": 2, "aest": 10, "est": -5, "cst": -6, "mst": -7, "pst": -8}
+_SUMMER = {"west": 1, "bst": 1, "cest": 2, "eest": 3, "aedt": 11, "edt": -4, "cdt": -5, "mdt": -6, "pdt": -7}
+_ZONES = _WINTER | _SUMMER
 
 
-def read_times(table: Table, *, order_only: bool = False) -> Floats:
+def read_times(table: Table, *, relative: bool = False, order_only: bool = False) -> Floats:
     """The `TIME_COLUMNS` in seconds, from 1970 if they are dates. A time with no offset is taken as UTC.
 
-    With `order_only`, dates that can be read in two ways pass if both put the rows in one order.
+    Dates that can be read in two ways pass if they are `relative` and both readings have the same gaps, or only one
+    has no day missing. With `order_only`, it is enough that both put the rows in one order.
     """
     cells = [trim(cell).removeprefix("'") for cell in table.cells["time"]]
-    if column_key(table.titles["time"]) in map(column_key, _SECONDS):
-        return read_numbers(table, "time", low=-_LATEST, high=_LATEST)
-    if "date" in table and table.titles["date"] != table.titles["time"] and not read_stamp(cells[0]):
-        if not readings(cells[0]) or len(cells[0]) < 9:  # Unix time needs no date beside it
-            cells = [f"{trim(day)} {clock}" for day, clock in zip(table.cells["date"], cells, strict=True)]
-    elif all(map(_COMPACT.fullmatch, cells)):
-        cells = [_COMPACT.sub(r"\1 \2", cell) for cell in cells]
+    if "time" in table.units or column_key(table.titles["time"]) == "seconds":
+        table.pass_over("date", "hour")
+        return read_numbers(table, "time", low=-LATEST, high=LATEST)
+    cells = _whole_stamps(table, cells)
     if table.titles["time"] and readings(cells[0]):
-        return _counted(table, order_only)
+        return read_counted(table, order_only)
     stamps = _stamps(table, cells)
-    seconds = np.array([stamp.seconds for stamp in stamps])
-    orders = _possible_orders(table, cells, stamps)
-    first, *others = (np.array([stamp.days[order] for stamp in stamps]) * float(DAY_S) + seconds for order in orders)
-    for other in others:
-        if (first == other).all() or (order_only and (_ranks(first) == _ranks(other)).all()):
-            continue
-        index = int((first != other).argmax())
-        one, two = (f"{datetime.fromtimestamp(times[index], UTC):%d %B %Y}" for times in (first, other))
-        raise table.fault(index, "time", f"{quote(cells[index])} could be {one} or {two}; {_ADVICE}")
-    return first
+    seconds = np.array([stamp.seconds for stamp in stamps]) - _named_offsets(table, cells, stamps)
+    readings_by_order = {
+        order: np.array([stamp.days[order] for stamp in stamps]) * float(DAY_S) + seconds
+        for order in _possible_orders(table, cells, stamps)
+    }
+    return _settle(table, cells, readings_by_order, relative or order_only, order_only)
+
+
+def _whole_stamps(table: Table, cells: list[str]) -> list[str]:
+    """Joins a date with its clock or hour, and takes an interval's start."""
+    title, first = table.titles["time"], read_stamp(cells[0])
+    is_whole = first or interval_start(cells[0]) or (readings(cells[0]) and len(cells[0]) >= 9)  # as Unix time is
+    if "date" in table and table.titles["date"] != title and not is_whole:
+        table.pass_over("hour")
+        return _join(table, table.cells["date"], cells, "time")
+    table.pass_over("date")
+    if "hour" in table and table.titles["hour"] != title:
+        days = [_serial_as_date(cell) for cell in cells]
+        if all((stamp := read_stamp(day)) and not stamp.seconds for day in set(days)):
+            return _join(table, days, list(map(trim, table.cells["hour"])), "hour")
+    table.pass_over("hour")
+    if interval_start(cells[0]) and not (first and first.zoned and " - " not in cells[0]):
+        table.notes.append("Each interval is placed at its start.")
+        return [interval_start(cell) or cell for cell in cells]
+    if all(map(_COMPACT.fullmatch, cells)):
+        spaced = [_COMPACT.sub(r"\1 \2", cell) for cell in cells]
+        if len(cells[0]) != 10 or all(map(read_stamp, spaced)):  # Unix time has ten digits too
+            return spaced
+    return cells
+
+
+def _serial_as_date(cell: str) -> str:
+    if re.fullmatch("[0-9]{5}", cell) and SERIAL_DAYS[0] <= int(cell) <= SERIAL_DAYS[1]:
+        return str(date(1970, 1, 1) + timedelta(int(cell) - SERIAL_1970))
+    return cell
+
+
+def _join(table: Table, days: list[str], clocks: list[str], column: str) -> list[str]:
+    if all(re.fullmatch("[0-9]{1,2}", clock) for clock in clocks):
+        hours = list(map(int, clocks))
+        if max(hours) > 25:
+            raise table.fault(int(np.argmax(hours)), column, f"{max(hours)} is not an hour of the day; {_ADVICE}")
+        first = int(min(hours) == 1 or (min(hours) > 0 and max(hours) >= 24))
+        table.notes.append(f"Hours count from {first}.")
+        # The 25th hour is the one that repeats when clocks go back.
+        clocks = [f"{2 if hour == 25 else hour - first}:00" for hour in hours]
+    else:
+        clocks = [found[1] if (found := _CLOCK_RANGE.fullmatch(clock)) else clock for clock in clocks]
+    dates = (_serial_as_date(trim(day)).removesuffix(" 00:00:00") for day in days)
+    return [f"{day} {clock}" for day, clock in zip(dates, clocks, strict=True)]
 
 
 def _stamps(table: Table, cells: list[str]) -> list[Stamp]:
@@ -62,11 +107,23 @@ def _stamps(table: Table, cells: list[str]) -> list[Stamp]:
             what = "a time with no date" if _CLOCK_ALONE.match(cell) else "not a date and time"
             cause = f"{quote(cell, 60)} is {what}" if cell else "has no value, but needs a time"
             raise table.fault(index, "time", f"{cause}; {_ADVICE}")
-        if stamps and stamp.zoned != stamps[0].zoned:
+        if stamps and bool(stamp.zoned or stamp.zone_name) != bool(stamps[0].zoned or stamps[0].zone_name):
             cause = f"only one of {quote(cell)} and row {table.rows[0]}'s {quote(cells[0])} has an offset from UTC"
             raise table.fault(index, "time", f"{cause}; give one to every time or to none")
         stamps.append(stamp)
     return stamps
+
+
+def _named_offsets(table: Table, cells: list[str], stamps: list[Stamp]) -> Floats | float:
+    """One name throughout changes no gap, so it need not be known."""
+    names = [stamp.zone_name for stamp in stamps]
+    if len(set(names)) == 1:
+        return 0.0
+    for index, name in enumerate(names):
+        if name and name not in _ZONES:
+            cause = f"{quote(cells[index])} names a zone that is not known, and other rows are in another"
+            raise table.fault(index, "time", f"{cause}; give offsets from UTC")
+    return np.array([3600.0 * _ZONES.get(name, 0) for name in names])
 
 
 def _possible_orders(table: Table, cells: list[str], stamps: list[Stamp]) -> list[str]:
@@ -79,15 +136,22 @@ def _possible_orders(table: Table, cells: list[str], stamps: list[Stamp]) -> lis
     return orders
 
 
-def _counted(table: Table, order_only: bool) -> Floats:
-    """Plain numbers are seconds, or Unix time in the unit that their size shows."""
-    values = read_numbers(table, "time", low=-_LATEST, high=_LATEST)
-    if order_only:
-        return values
-    if _SERIAL_DAYS[0] <= values.min() and values.max() <= _SERIAL_DAYS[1]:
-        cause = f"{quote(trim(table.cells['time'][0]))} could be seconds or a spreadsheet's count of days"
-        raise table.fault(0, "time", f"{cause}; format the column as dates, or name it time_s")
-    return values / next((unit for unit in (1e9, 1e6, 1e3) if values.min() >= 1e8 * unit), 1.0)
+def _settle(table: Table, cells: list[str], by_order: dict[str, Floats], relative: bool, order_only: bool) -> Floats:
+    first, *others = by_order.values()
+    if relative and any(np.ptp(first - other) >= 1 for other in others):
+        unbroken = {order: times for order, times in by_order.items() if np.diff(np.sort(times)).max() < DAY_S}
+        if unbroken:
+            table.notes.append(f"Dates have the {next(iter(unbroken))}: read otherwise, days would be missing.")
+            first, *others = unbroken.values()
+    for other in others:
+        if (first == other).all() or (relative and np.ptp(first - other) < 1):
+            continue
+        if order_only and (_ranks(first) == _ranks(other)).all():
+            continue
+        index = int((first != other).argmax())
+        one, two = (f"{datetime.fromtimestamp(times[index], UTC):%d %B %Y}" for times in (first, other))
+        raise table.fault(index, "time", f"{quote(cells[index])} could be {one} or {two}; {_ADVICE}")
+    return first
 
 
 def _ranks(values: Floats) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from mecbo._core.errors import InvalidInput, quote
+from mecbo._core.logs import Log
 from mecbo._core.problem import Problem
 from mecbo._core.records import Observation, Suggestion
 from mecbo._core.validation import Name, NonNegative, Number, Positive, path, require_known, require_unique
@@ -29,6 +30,7 @@ from mecbo.tasks._definition import (
     TaskHoldout,
     is_number,
 )
+from mecbo.tasks._logs import read_log
 from mecbo.tasks._space import TaskSpace
 from mecbo.typing import Json
 
@@ -143,6 +145,11 @@ class TasksProblem(Problem):
         # A record is replayed under the problem of its day, which may since have lost a knob.
         gone = self.knobs.keys() - self.knobs_at(target)
         return {"target": target, "knobs": {name: value for name, value in knobs.items() if name not in gone}}
+
+    def read_log(
+        self, data: bytes, columns: Mapping[str, str] | None = None, aliases: Mapping[str, str] | None = None
+    ) -> Log:
+        return read_log(data, self, columns or {}, aliases or {})
 
     def cost(self, observation: Observation) -> float | None:
         """The weighted metrics, or `failure_cost`. Unknown for a failed task if the problem has no such cost."""

@@ -77,7 +77,7 @@ def test_repeated_calls_change_nothing(service):
 
     assert service.suggest("d", request_id="r") == answer
     assert service.observe("d", answer["suggestion"], cost=2.0) == receipt
-    assert service.learn_log("d", LOG) == {"deployment": "d", "slots": 12, "learned": 0}
+    assert service.learn_log("d", LOG).items() >= {"deployment": "d", "slots": 12, "learned": 0}.items()
     service.change_problem("d", offloading())
     for other in ({"cost": 3}, {"failed": True}):
         with pytest.raises(Conflict, match="already observed"):

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import httpx
 from typer import Argument, FileBinaryRead, Option, Typer, confirm
 
+from mecbo.tables import Reading
 from mecbo.typing import Json
 from mecbo.validation import parse
 from mecbo_api._cli.shared import DEFAULT_URL, AsJson, Deployment, Url, print_json, print_table
@@ -88,13 +89,18 @@ def _alerts(deployment: Json) -> str | None:
 
 def logs(
     deployment: Deployment,
-    file: Annotated[FileBinaryRead, Argument(help="A table with a row per device and slot. - for stdin.")],
+    file: Annotated[FileBinaryRead, Argument(help="A table, or an access log of nginx or HAProxy. - for stdin.")],
+    column: Annotated[list[str] | None, Option(metavar="FIELD=TITLE", help="The column that gives a field.")] = None,
+    alias: Annotated[list[str] | None, Option(metavar="NAME=LOGGED", help="What the log calls a target.")] = None,
     url: Url = DEFAULT_URL,
 ) -> None:
     """Teach a deployment from a log of past slots."""
-    receipt = call(url, "POST", f"{path_of(deployment)}/logs", content=file.read())
+    choices = {"column": column or [], "alias": alias or []}
+    receipt = call(url, "POST", f"{path_of(deployment)}/logs", content=file.read(), params=choices)
     known = receipt["slots"] - receipt["learned"]
     print(f"Learned {receipt['learned']} of {receipt['slots']} slots" + (f"; {known} were known." if known else "."))
+    if "used" in receipt:  # a server of release 0.2.0 does not say
+        print(Reading(*(receipt[part] for part in Reading._fields)), file=sys.stderr)
 
 
 def export(

@@ -118,9 +118,19 @@ class AsyncClient:
         """Move to a changed problem of the same kind, keeping what was learned about the parts that stay."""
         return await self._transport.json("PUT", deployment_path(id, "/problem"), encode(problem))
 
-    async def learn_log(self, id: str, data: bytes) -> LogReceipt:
-        """Learn from the bytes of a log file. Slots that were learned before are passed over."""
-        return await self._transport.json("POST", deployment_path(id, "/logs"), _file(data), media_type="text/csv")
+    async def learn_log(
+        self, id: str, data: bytes, *, columns: Json | None = None, aliases: Json | None = None
+    ) -> LogReceipt:
+        """Learn from the bytes of a log file. Slots that were learned before are passed over.
+
+        `columns` gives the file's title for a field, and `aliases` the problem's name for one in the file.
+        """
+        query = {
+            "column": [f"{field}={title}" for field, title in (columns or {}).items()],
+            "alias": [f"{name}={logged}" for logged, name in (aliases or {}).items()],
+        }
+        path = deployment_path(id, "/logs")
+        return await self._transport.json("POST", path, _file(data), media_type="text/csv", query=query)
 
     async def export(self, id: str) -> bytes:
         """The whole deployment as one file."""

@@ -98,9 +98,9 @@ def change_problem(live: Live, problem: Problem, definition: str) -> None:
     live.commit(draft)
 
 
-def learn_log(live: Live, data: bytes) -> Json:
+def learn_log(live: Live, data: bytes, columns: Json | None, aliases: Json | None) -> Json:
     row, supervisor, draft = live.row, live.supervisor, Draft(live.row)
-    slots = supervisor.problem.read_log(data)
+    slots = supervisor.problem.read_log(data, columns, aliases)
     fresh = _not_yet_learned(live, slots)
     observations = [each.observation(row["next_slot"]) for each in fresh]
     for observation in observations:
@@ -114,7 +114,7 @@ def learn_log(live: Live, data: bytes) -> Json:
         for fingerprint in sorted({slot.fingerprint for slot in fresh}):
             draft.insert(fingerprints, {"fingerprint": fingerprint})
         live.commit(draft)
-    return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)}
+    return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)} | slots.reading._asdict()
 
 
 def _not_yet_learned(live: Live, slots: list[LoggedSlot]) -> list[LoggedSlot]:

@@ -172,8 +172,8 @@ class Service:
 
         return self.cache.run(could_exist(id), change)
 
-    def learn_log(self, id: str, data: bytes) -> Json:
-        return self.cache.run(could_exist(id), lambda live: calls.learn_log(live, data), long=True)
+    def learn_log(self, id: str, data: bytes, columns: Json | None = None, aliases: Json | None = None) -> Json:
+        return self.cache.run(could_exist(id), lambda live: calls.learn_log(live, data, columns, aliases), long=True)
 
     def export(self, id: str, file: IO[bytes]) -> None:
         export_deployment(self.database, could_exist(id), file)

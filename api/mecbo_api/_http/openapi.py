@@ -52,6 +52,7 @@ def _operations() -> dict[tuple[str, str], Json]:
     sizes = {"type": "integer", "minimum": 1, "default": PAGE}
     limit = _query("limit", sizes, f"The most items on a page. No page has more than {MAX_PAGE}.")
     slot = {"type": "integer", "minimum": 0, "maximum": LAST_SLOT}
+    pairs = {"type": "array", "items": {"type": "string", "pattern": "^[^=]+=.+$"}}
     follow = "The `next` of the page before."
     return {
         ("post", "/suggest"): _operation(
@@ -128,6 +129,8 @@ def _operations() -> dict[tuple[str, str], Json]:
             "data/learn_log",
             "Learn from past slots. A file with a bad row is refused whole, and no slot is learned twice.",
             {200: _json("LogReceipt", "The slots are stored.")} | _errors(404, 413, 422),
+            _query("column", pairs, "`FIELD=TITLE`: the column that gives a field."),
+            _query("alias", pairs, "`NAME=LOGGED`: what the log calls a target or a device."),
             body=_text("text/csv", openapi_bodies.LOG),
         ),
         ("get", "/deployments/{id}/export"): _operation(

@@ -137,6 +137,13 @@ def _round_trip(kind: Kind) -> Json:
         "Suggestion": views.answer(id, slot),
         "Receipt": named | {"slot": 0},
         "HistoryPage": {"items": [views.history_item(slot)], "next": None},
-        "LogReceipt": {"deployment": id, "slots": 2, "learned": 2},
+        "LogReceipt": {
+            "deployment": id,
+            "slots": 2,
+            "learned": 2,
+            "used": {"slot": "slot", "cost": "Cost"},
+            "passed_over": ["note"],
+            "notes": [],
+        },
         "Health": {"status": "ok"},
     }

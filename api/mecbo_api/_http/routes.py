@@ -10,9 +10,11 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from mecbo.tables import is_packed
 from mecbo.validation import Name, parse
 from mecbo_api import _metrics
 from mecbo_api._deployments.exports import MEDIA_TYPE
+from mecbo_api._deployments.log_choices import read_log_choices
 from mecbo_api._deployments.requests import CreateCall, SuggestCall, read_observe_call
 from mecbo_api._errors import Unavailable
 from mecbo_api._http.exchange import (
@@ -116,9 +118,10 @@ async def change_problem(request: Request, id: str) -> Response:
 @router.post("/deployments/{id}/logs")
 async def learn_log(request: Request, id: str) -> Response:
     permit(request, id)
+    columns, aliases = read_log_choices(request.query_params.multi_items())
     data = await body(request, MAX_LOG_MB)
-    async with request.app.state.runner.turn(_LARGE_LOGS) if len(data) > 2**20 else nullcontext():
-        return reply(await in_turn(request, id, service(request).learn_log, id, data))
+    async with request.app.state.runner.turn(_LARGE_LOGS) if len(data) > 2**20 or is_packed(data) else nullcontext():
+        return reply(await in_turn(request, id, service(request).learn_log, id, data, columns, aliases))
 
 
 @router.head("/healthz", include_in_schema=False)  # as many load balancers ask

@@ -1,0 +1,124 @@
+"""Logs of past tasks, as tables. Access logs are tested with the programs that write them."""
+
+import gzip
+import re
+
+import numpy as np
+import pytest
+
+from mecbo import InvalidInput, Learner
+from mecbo.hosting import read_problem
+
+PLAIN = {"kind": "tasks", "targets": ["local", "edge-1", "cloud"]}
+FULL = PLAIN | {
+    "knobs": {"resolution": {"levels": [30, 50]}, "model": {"choices": ["nano", "none"], "targets": ["cloud"]}},
+    "cost": {"delay_s": 1, "energy_j": 0.2},
+    "budgets": [{"id": "right", "metric": "accuracy", "at_least": 0.5}],
+}
+HEADER = "time,target,resolution,model,outcome,delay_s,energy_j\n"
+LOG = HEADER + "10.5,cloud,50,nano,ok,0.25,2\n9,local,30,,timeout,3,\n"
+
+
+def read(text, problem=FULL, **choices):
+    return read_problem(problem).read_log(text.encode() if isinstance(text, str) else text, **choices)
+
+
+def test_each_row_is_a_task_in_the_shapes_of_json_calls():
+    header = "Time,Device,size,features.scene,features.objects,targets.edge-1.load,unavailable,Target,"
+    header += "knobs.resolution,model,delay (ms),energy_mj,accuracy,metrics.fps,host\n"
+    log = read(header + '2024-03-14 09:00:00.25,cam,81234,night,7,0.5,"local, EDGE-1",Cloud,50.0,none,210,80,0.6,9,a\n')
+    assert log[0].context == {
+        "time_s": 1710406800.25,
+        "device": "cam",
+        "size": 81234,
+        "features": {"scene": "night", "objects": 7},
+        "targets": {"edge-1": {"load": 0.5}},
+        "unavailable": ["local", "edge-1"],
+    }
+    assert repr(log[0].decision) == repr({"target": "cloud", "knobs": {"resolution": 50, "model": "none"}})
+    metrics = {"delay_s": 0.21, "energy_j": 0.08, "accuracy": 0.6, "fps": 9}
+    assert log[0].feedback == {"outcome": "ok", "metrics": metrics}
+    assert log.reading.passed_over == ["host"]
+    assert "'delay (ms)' was converted from ms to s." in log.reading.notes
+
+
+def test_tasks_are_put_in_order_and_a_failed_one_needs_no_cost():
+    first, last = read(LOG)
+    assert (first.age, first.context, first.decision["knobs"]) == (1, {"time_s": 9}, {"resolution": 30})
+    assert first.feedback == {"outcome": "timeout", "metrics": {"delay_s": 3}}
+    assert last.age == 0
+
+
+def test_columns_and_names_can_be_chosen():
+    text = "at,node,latency_ms,rt,objects,status\n2024-03-14 09:00,10.0.0.5,250,300,3,503\n"
+    with pytest.raises(InvalidInput, match=r"holds only 'at, node, .*; choose with --column target=TITLE"):
+        read(text, PLAIN)
+    columns, aliases = {"target": "node", "features.n": "5"}, {"10.0.0.5": "edge-1"}
+    for delay, expected in (({"delay_s": "latency_ms"}, 0.25), ({"delay_ms": "rt"}, 0.3), ({"delay_s": "rt"}, 300)):
+        (task,) = read(text, PLAIN, columns=columns | delay, aliases=aliases)
+        assert task.feedback == {"outcome": "error", "metrics": {"delay_s": expected}}
+        assert (task.decision["target"], task.context["features"]) == ("edge-1", {"n": 3})
+
+
+@pytest.mark.parametrize(
+    ("choices", "message"),
+    [
+        ({"columns": {"delya_s": "time"}}, "'delya_s' is not read from this file"),
+        ({"columns": {"delay_s": "latency"}}, "has no column 'latency', but only 'time, target"),
+        ({"columns": {"delay_s": "6", "delay_ms": "7"}}, "is chosen twice"),
+        ({"aliases": {"x": "fog"}}, "alias: there is no target 'fog'"),
+    ],
+)
+def test_a_wrong_choice_is_refused(choices, message):
+    with pytest.raises(InvalidInput, match=re.escape(message)):
+        read(LOG, **choices)
+
+
+def test_a_knob_may_be_named_like_a_field():
+    (task,) = read(
+        "time,target,size,knobs.size,delay_s\n1,local,9,2,1\n", PLAIN | {"knobs": {"size": {"levels": [1, 2]}}}
+    )
+    assert (task.context["size"], task.decision["knobs"]) == (9, {"size": 2})
+
+
+def test_a_task_is_learned_once_but_its_twin_is_another_task():
+    learner, row = Learner(FULL), "11,cloud,50,nano,ok,0.25,2\n"
+    assert learner.learn_log((LOG + row).encode()) == 3
+    assert learner.learn_log(gzip.compress(LOG.replace(",", ";").replace(".", ",").encode("utf-16"))) == 0
+    assert learner.learn_log((HEADER + row * 2).encode()) == 1
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("11,fog,30,,ok,1,1", "column 'target': there is no target 'fog'"),
+        ("11,cloud,30,,ok,1,1", "column 'model': has no value, but 'cloud' has the knob 'model'"),
+        ("11,cloud,30,huge,ok,1,1", "column 'model': there is no choice 'huge'"),
+        ("11,local,high,,ok,1,1", "column 'resolution': 'high' is not a number"),
+        ("11,local,30,,fine,1,1", "column 'outcome': must be ok, timeout, error or an HTTP status"),
+        ("11,local,30,,ok,-1,1", "column 'delay_s': must be at least 0"),
+        ("11,local,30,,ok,1,", "column 'energy_j': has no value, but the cost weighs it"),
+        (",local,30,,ok,1,1", "column 'time': has no value"),
+    ],
+)
+def test_one_bad_row_refuses_the_file(row, message):
+    learner = Learner(FULL)
+    with pytest.raises(InvalidInput, match=re.escape(f"log, row 4, {message}")):
+        learner.learn_log(f"{LOG}{row}\n".encode())
+    assert learner.learn_log(LOG.encode()) == 2
+
+
+def test_limits():
+    with pytest.raises(InvalidInput, match="100,001 tasks, past the limit of 100,000"):
+        read("time,target,delay_s\n" + "1,local,1\n" * 100_001, PLAIN)
+    with pytest.raises(InvalidInput, match=r"row 2, context\.device"):
+        read(f"time,target,delay_s,device\n1,local,1,{'x' * 129}\n", PLAIN)
+
+
+@pytest.mark.parametrize("best", PLAIN["targets"])
+def test_the_first_suggestions_use_the_log(best):
+    rng, learner = np.random.default_rng(0), Learner(PLAIN)
+    targets = rng.choice(PLAIN["targets"], 90)
+    rows = (f"{10 * t},{to},{(0.1 if to == best else 0.4) * rng.lognormal(0, 0.1)}\n" for t, to in enumerate(targets))
+    learner.learn_log(("time,target,delay_s\n" + "".join(rows)).encode())
+    assert learner.suggest({"time_s": 1000}).decision["target"] == best
