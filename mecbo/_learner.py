@@ -78,6 +78,12 @@ class Learner:
         with self._lock:
             return self._controller.problem.model_dump(exclude_unset=True)
 
+    @property
+    def controls(self) -> list[Json]:
+        """Those in force, oldest first."""
+        with self._lock:
+            return self._supervisor.controls(time.time())
+
     def suggest(self, context: Json | None = None, *, slot: int | None = None) -> Answer:
         """Decide the next slot, or a later `slot` if time has passed."""
         with self._lock:

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -30,6 +30,10 @@ class Advice(NamedTuple):
 
 def as_applied(feedback: Json, applied: Json, suggested: Json) -> Json:
     return feedback if applied == suggested or "failed" in feedback else feedback | {"applied": applied}
+
+
+def drained(controls: Iterable[Json]) -> set[str]:
+    return {each["target"] for each in controls if each["action"] == "drain"}
 
 
 class Tally:

@@ -12,7 +12,7 @@ from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
 from mecbo.validation import plain, quote
 from mecbo_api._client.blocking import wait_for
-from mecbo_api._client.dispatch.advice import Advice, Tally, ask_learner, rehearse
+from mecbo_api._client.dispatch.advice import Advice, Tally, ask_learner, drained, rehearse
 from mecbo_api._client.dispatch.remote import CALL_S, Remote
 from mecbo_api._client.dispatch.rule import LocalRule
 from mecbo_api._client.dispatch.task import Task
@@ -93,6 +93,9 @@ class BaseDispatcher:
         """One for each process, since a forked child can use neither its parent's sockets nor its thread."""
         return self._remotes.get(os.getpid()) or self._remotes.setdefault(os.getpid(), self._connect())
 
+    def _withheld(self) -> set[str]:
+        return drained(self.learner.controls) if self.learner else self._remote.withheld
+
     def _read_context(self, given: Json) -> Json:
         for name in given.keys() - _CONTEXT_FIELDS:
             raise TypeError(f"{name!r} is no field of a task's context; those are {', '.join(_CONTEXT_FIELDS)}")
@@ -107,9 +110,9 @@ class BaseDispatcher:
 
     def _begin(self, context: Json, advice: Advice) -> Task:
         decision, trouble = advice.decision, advice.trouble
-        if decision and decision["target"] not in self._rule.open_targets(context):
-            decision, trouble = None, f"The controller chose {quote(decision['target'])}, which is not open here."
-        applied: Json = decision or self._rule.decide(context, () if self.learner else self._remote.withheld)
+        if decision and (target := decision["target"]) not in self._rule.open_targets(context):
+            decision, trouble = None, f"The controller chose {quote(target)}, which is not open here."
+        applied = decision or self._rule.decide(context, self._withheld())
 
         def report(task: Task, feedback: Json) -> None:
             self._rule.end(applied["target"], task)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
 from mecbo_api._client.calls import suggest_body
-from mecbo_api._client.dispatch.advice import Advice, Tally, as_applied
+from mecbo_api._client.dispatch.advice import Advice, Tally, as_applied, drained
 from mecbo_api._client.outbox import Outbox, log
 from mecbo_api._client.transport import ApiError, Transport, Unavailable, deployment_path, encode, pause_s
 
@@ -21,6 +21,7 @@ ResultT = TypeVar("ResultT")
 CALL_S = 10.0
 _MOST_ABOARD = 100
 _DEFINITION_LASTS_S = 30.0
+_INVALID = str(ApiError(422, ""))  # how the reason for such a refusal ends
 
 
 class Remote:
@@ -37,9 +38,13 @@ class Remote:
         flush_after_s: float,
         max_queued: int,
     ) -> None:
-        self._transport, self._deployment, self._path = transport, deployment, deployment_path(deployment)
+        try:
+            self._path = deployment_path(deployment)
+        except ApiError as error:
+            raise ValueError(error.detail) from None
+        self._transport, self._deployment = transport, deployment
         self._problem, self._tally, self._deadline_s = problem, tally, deadline_s
-        self.outbox = Outbox(transport, max_queued, CALL_S, flush_after_s, lambda _, reason: tally.drop(reason))
+        self.outbox = Outbox(transport, max_queued, CALL_S, flush_after_s, self._drop)
         self.withheld: set[str] = set()
         """The program's targets that the deployment lacks or has drained."""
         self._foreign: list[str] = []
@@ -159,11 +164,21 @@ class Remote:
                     self.outbox.add(encode(names | as_applied(feedback, applied, answer["decision"])))
                 except (TypeError, ValueError) as error:
                     self._tally.drop(error)
+                    self._close_unmeasured(answer["suggestion"])
 
         try:
             loop.call_soon_threadsafe(queue)
         except RuntimeError as error:  # the loop is closed
             self._tally.drop(error)
+
+    def _drop(self, body: Json, reason: str) -> None:
+        self._tally.drop(reason)
+        if reason.endswith(_INVALID) and "failed" not in body:
+            asyncio.get_running_loop().call_soon(self._close_unmeasured, body["suggestion"])
+
+    def _close_unmeasured(self, suggestion: str) -> None:
+        """Left open, a task whose feedback was invalid would go on counting as load."""
+        self.outbox.add(encode({"deployment": self._deployment, "suggestion": suggestion, "failed": True}))
 
     def _read(self) -> asyncio.Task[bool]:
         if self._reader is None or self._reader.done():
@@ -194,5 +209,4 @@ class Remote:
             unused = ", ".join(map(repr, sorted(ours ^ theirs)))
             log.warning("%s: only the program or only the deployment has %s; left unused.", self._deployment, unused)
         self._foreign, self._missing = foreign, missing
-        controls = deployment["learned"].get("controls", ())
-        self.withheld = missing | {each["target"] for each in controls if each["action"] == "drain"}
+        self.withheld = missing | drained(deployment.get("controls", ()))
