@@ -66,13 +66,11 @@ class _Running:
         print(moment, file=self._process.stdin, flush=True)
 
     def has_ended(self) -> bool:
-        """It is not reaped here, so that its group's id cannot pass to another program before `_kill_group`."""
+        """A failed one is not reaped, so that its group's id cannot pass to another program before `_kill_group`."""
         assert self._process.stdout
-        if (self._folder / "result").exists():
-            return True
-        if select.select([self._process.stdout], [], [], 0)[0] and not (self._folder / "result").exists():
+        if select.select([self._process.stdout], [], [], 0)[0]:
             raise self._failure()
-        return False
+        return (self._folder / "result").exists()
 
     def result(self) -> Result:
         return pickle.loads((self._folder / "result").read_bytes())

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from math import nan
+from math import ceil, nan
 
 from mecbo.typing import Json
 from mecbo_sim._runs.summary import Measured, Table, format_number
@@ -125,13 +125,13 @@ class Testbed:
         return [Contender(peer, peer) for peer in self.peers]
 
     def _race(self, plan: Plan, contenders: Sequence[Contender], at_once: int | None = None) -> dict[str, Result]:
-        size = at_once or self.at_once or len(contenders)
+        """Heats mix our contenders, which come first, with the balancers."""
+        heats = ceil(len(contenders) / (at_once or self.at_once))
         results: dict[str, Result] = {}
-        for first in range(0, len(contenders), size):
-            heat = contenders[first : first + size]
+        for heat in (contenders[first::heats] for first in range(heats)):
             with self.progress(", ".join(each.name for each in heat), round(plan.seconds / TICK_S)) as advance:
                 results |= race(plan, heat, self.isolate, advance)
-        return results
+        return {each.name: results[each.name] for each in contenders}
 
     def _present(self, plan: Plan, results: Mapping[str, Result], note: str = "") -> None:
         self.study.text(figures.describe(plan) + note)

@@ -168,7 +168,9 @@ def _end_with_parent(folder: Path, cues: SimpleQueue[str]) -> None:
 
 def main(folder: Path) -> None:
     cues: SimpleQueue[str] = SimpleQueue()
-    threading.Thread(target=_end_with_parent, args=(folder, cues), daemon=True).start()
+    watchman = threading.Thread(target=_end_with_parent, args=(folder, cues), daemon=True)
+    watchman.start()
     result = asyncio.run(_play(pickle.loads((folder / "trial").read_bytes()), folder, cues))
     (folder / "unfinished").write_bytes(pickle.dumps(result))
     (folder / "unfinished").rename(folder / "result")
+    watchman.join()  # the folder must go even if the parent is killed from now on
