@@ -1,5 +1,6 @@
 """The ask/tell loop for a Python program that needs no server."""
 
+import logging
 import os
 import threading
 import time
@@ -132,10 +133,17 @@ class Learner:
             self._supervisor.check_problem(definition, time.time())
             self._supervisor.change(definition)
 
-    def learn_log(self, data: bytes) -> int:
-        """Learn from the bytes of a log file. Returns how many of its slots were new."""
+    def learn_log(self, data: bytes, *, columns: Json | None = None, aliases: Json | None = None) -> int:
+        """Learn from the bytes of a log file. Returns how many of its slots were new.
+
+        `columns` gives the file's title for a field, and `aliases` the problem's name for one in the file.
+        How it was read goes to the logger `mecbo`, as a warning if a column was passed over.
+        """
         with self._lock:
-            fresh = [row for row in self._controller.problem.read_log(data) if row.fingerprint not in self._logged]
+            log = self._controller.problem.read_log(data, columns, aliases)
+            level = logging.WARNING if log.reading.passed_over else logging.INFO
+            logging.getLogger("mecbo").log(level, "log: %s", log.reading)
+            fresh = [row for row in log if row.fingerprint not in self._logged]
             observations = [row.observation(self._next_slot) for row in fresh]
             for observation in observations:
                 self._supervisor.check_observation(observation)

@@ -43,7 +43,7 @@ def read_log(data: bytes, space: Space, columns: Mapping[str, str], aliases: Map
     require_known(aliases.values(), set(names), "alias", "device or station")
     knobs = {"power_w": space.power.exists, "cpu_hz": space.cpu.exists}
     required = [["slot", "time"], ["device"], ["target"], *([knob] for knob in knobs if knobs[knob].any()), _COSTS]
-    layout = Layout(_COLUMNS, required, chosen=columns, flag="--column {}=TITLE")
+    layout = Layout(_COLUMNS, required, counts=_TASK, chosen=columns, flag="--column {}=TITLE")
     table = read_table(data, "log", layout, names=names, max_rows=MAX_LOG_ROWS)
     table.pass_over(*(knob for knob in knobs if not knobs[knob].any()), *(TIME_COLUMNS if "slot" in table else ()))
     knobs_of = {device: [knob for knob in knobs if knobs[knob][m]] for m, device in enumerate(space.devices)}

@@ -61,7 +61,8 @@ def find_columns(header: Header, sample: Sequence[list[str]], source: str, layou
             cause = f"columns {first.place + 1} and {others[0].place + 1} are both {quote(titles[first.place])}"
             raise InvalidInput(where, f"{cause}; remove or rename one")
         if others:
-            cause = f"the {column} could be any of the columns {listed(each.place for each in (first, *others))}"
+            rivals = " or ".join(listed([each.place]) for each in (first, *others[:_MOST_LISTED]))
+            cause = f"the {column} could be the column {rivals}"
             raise InvalidInput(where, cause + layout.advice(column, "remove all but one"))
     return {column: matches[0] for column, matches in found.items()}
 

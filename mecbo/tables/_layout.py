@@ -38,6 +38,8 @@ class Layout:
     """Groups of columns. The header must hold at least one of each group."""
     any_unit: Sequence[str] = ()
     """Columns whose title may end in any unit in brackets, and whose cells may all end in one."""
+    counts: Sequence[str] = ()
+    """Columns that count something. In a comma-separated file, their `"15,200"` has grouped digits."""
     hints: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Columns of numbers that have no best title. Failing their titles, these patterns are sought in the titles'
     keys, in turn. Failing those, a required one is the only column of numbers. Two that fit alike are refused."""

@@ -87,6 +87,9 @@ def _decimal_mark(table: Table, column: str) -> str:
     # An address such as 192.168.100.200 is no evidence, so in unwanted columns only fractions count.
     others = (cell for cell in table.every_cell() if _FRACTION.fullmatch(cell))
     marks = _marks_shown(table.cells[column]) or _marks_shown(wanted) or _marks_shown(others)
+    if not marks and table.separator == "," and column in table.layout.counts:
+        table.notes.append(f"The commas in {quote(table.titles[column])} group digits.")
+        return "."
     return marks.pop() if len(marks) == 1 else ""
 
 

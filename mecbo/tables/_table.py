@@ -20,7 +20,7 @@ class Table:
 
     def __init__(self, lines: list[str], source: str, layout: Layout, header: Header) -> None:
         self.source, self.layout, self.separator = source, layout, header.separator
-        self.written_by = header.written_by
+        self.has_header, self.written_by = not header.is_made_up, header.written_by
         self._lines, self._header = lines, header
         data = (record for _, record in self._records() if not self._is_no_data(record))
         found = find_columns(header, list(islice(data, _SAMPLE_ROWS)), source, layout)

@@ -37,7 +37,7 @@ def split_attempts(table: Table, match: NameMatcher) -> Floats:
         cause = f"names no target of this problem, but only {others}; say which is which with --alias TARGET=UPSTREAM"
         raise InvalidInput("log", cause)
     if strangers:
-        table.notes.append(f"Left out {strangers.total():,} requests that went to no target, but to {others}.")
+        table.notes.append(f"Left out {strangers.total():,} request(s) that went to no target, but to {others}.")
     if "outcome" not in table.titles:
         table.notes.append("No status was found, so each request's last attempt counts as ok.")
     table.rows, table.cells = rows, cells

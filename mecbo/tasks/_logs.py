@@ -79,7 +79,9 @@ def _layout(problem: "TasksProblem", metrics: list[str], chosen: Mapping[str, st
     fixed = {column: [each for each in titles if column_key(each) not in taken] for column, titles in _FIXED.items()}
     required = [["time"], ["target"], *([f"metrics.{name}"] for name in problem.weights)]
     prefixes = ("features.", "targets.", "metrics.")
-    return Layout(fixed | own, required, prefixes=prefixes, chosen=chosen, flag="--column {}=TITLE")
+    return Layout(
+        fixed | own, required, counts=("size", "work"), prefixes=prefixes, chosen=chosen, flag="--column {}=TITLE"
+    )
 
 
 def _each(table: Table, column: str, read: Callable[[str], Any]) -> list[Any]:

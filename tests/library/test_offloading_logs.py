@@ -1,6 +1,7 @@
 """Logs of past slots."""
 
 import re
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +9,7 @@ from mecbo import InvalidInput, Learner
 from mecbo.hosting import read_problem
 from mecbo.validation import parse
 
+FILES = Path(__file__).parents[1] / "files"
 HEADER = "slot,device,target,power_w,cpu_hz,cost\n"
 ROWS = ["7,cam,local,,5e7,0.5\n", "7,Дрон,north,0.05,0,1.25\n", "10,cam,north,7,1e8,-2\n"]
 LOG = HEADER + "".join(ROWS)
@@ -118,3 +120,36 @@ def test_limits():
         read(HEADER + "".join(f"{slot},0,local,1,1,1\n" for slot in range(1001)), *map(str, range(1000)))
     with pytest.raises(InvalidInput, match="100,001 slots, past the limit of 100,000"):
         read(HEADER + "".join(f"{slot},0,local,1,1,1\n" for slot in range(100_001)), "0")
+
+
+def test_devices_that_stamp_their_own_rows_share_slots():
+    lines = (FILES / "log-own-stamps.csv").read_text().splitlines(keepends=True)
+    cams = "cam-1", "cam-2", "cam-3"
+    log = read("".join(lines), *cams)
+    assert [(slot.age, len(slot.decision)) for slot in log] == [(age, 3) for age in range(5, -1, -1)]
+    del lines[3:6]  # cam-3 misses the first slot, and is alone in the second
+    assert [len(slot.decision) for slot in read("".join(lines), *cams)] == [2, 1, 3, 3, 3, 3]
+
+
+def test_devices_that_take_turns_have_a_slot_each():
+    rows = (f"{20 * turn},{'abc'[turn % 3]},local,,1,{turn}\n" for turn in range(12))
+    log = read(TIMED + "".join(rows), *"abc")
+    assert len(log) == 12
+    assert "add a slot column" in str(log.reading)
+
+
+def test_other_units_are_converted_and_the_reader_says_so(caplog):
+    text = (FILES / "log-milli-units.csv").read_text()
+    assert read(text, "cam-1")[0].feedback["devices"] == {"cam-1": {"cost": 1.2, "delay_s": 0.45, "energy_j": 0.08}}
+    Learner(definition("cam-1"), "random").learn_log(text.replace("energy_mj", "energy_cal").encode())
+    assert "'delay_ms' as delay_s" in caplog.text
+    assert "Passed over 'energy_cal'. 'delay_ms' was converted from ms to s." in caplog.text
+    (slot,) = read("slot,device,target,Power (dBm),CPU MHz,cost,bytes\n0,cam,north,20,800,1,100\n")
+    assert slot.decision["cam"] == {"target": "north", "power_w": 0.1, "cpu_hz": 8e8}
+    assert slot.context["devices"]["cam"] == {"bits": 800}
+
+
+def test_a_device_without_knobs_needs_no_columns_for_them():
+    problem = read_problem({"kind": "offloading", "stations": ["north"], "devices": [{"id": "cam"}]})
+    (slot,) = problem.read_log(b"slot,who,target,cost\n0,7,north,1\n", {"device": "who"}, {"7": "cam"})
+    assert slot.decision == {"cam": {"target": "north"}}

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl import Workbook
 
 from mecbo import InvalidInput
 from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, read_numbers, read_table, read_times, safe_cell
@@ -263,3 +264,37 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes():
             assert "time" not in table or np.isfinite(read_times(table)).all()
             read += 1
     assert 0 < read < 1500
+
+
+def spreadsheet(*rows):
+    book = Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def test_a_workbook_s_numbers_and_dates_are_never_in_doubt():
+    table = table_of(spreadsheet(["time", "name", "power_w"], [datetime(2024, 2, 1, 9), "1,5", 1.234]))
+    assert (read_times(table).tolist(), read_numbers(table, "power").tolist()) == ([unix(2024, 2, 1, 9)], [1.234])
+    with refused("row 3, column 'power_w': 'high' is not a number"):
+        read_numbers(table_of(spreadsheet(["power_w"], [], ["high"])), "power")
+
+
+def test_the_limits_hold_after_unpacking():
+    with zipfile.ZipFile(padded := io.BytesIO(spreadsheet(["power_w"], [1])), "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/more.xml", bytes(64 * 2**20), compresslevel=1)
+    for packed in (gzip.compress(bytes(64 * 2**20 + 1), 1), padded.getvalue()):
+        with refused("limit of 64 MiB once unpacked"):
+            table_of(packed)
+    with refused("limit of 3 rows"):
+        table_of(spreadsheet(["power_w"], *[[1]] * 4), max_rows=3)
+    with refused("limit of 1,000 columns"):
+        table_of(spreadsheet(["power_w", *[None] * 1000, "far"]))
+
+
+def test_serial_days_are_told_from_seconds_by_their_digits_or_their_title():
+    assert times("45336.9016435185") == [unix(2024, 2, 14, 21, 38, 22)]
+    assert times("45336", "45337", title="Date") == [unix(2024, 2, 14), unix(2024, 2, 15)]
+    with refused("could be seconds or a spreadsheet's count of days"):
+        times("45336.127", "45338.513")

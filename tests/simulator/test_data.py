@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput
-from mecbo_sim._worlds.data import read_positions, read_series, read_traces
+from mecbo_sim._worlds.data import read_positions, read_traces
+from mecbo_sim._worlds.series import read_series
 from support.public_data import PUBLIC, needs_public_data
 
 
@@ -26,9 +27,13 @@ def refused(message):
     return pytest.raises(InvalidInput, match=re.escape(message))
 
 
+def series(path):
+    return read_series(path, "price")[:2]
+
+
 def test_positions_are_sorted(save):
     path = save("Name;Lng;Lat", "a;144,975;-37,815", "b;2;-38", "c;1;-38")
-    assert read_positions(path).tolist() == [[-38, 1], [-38, 2], [-37.815, 144.975]]
+    assert read_positions(path).degrees.tolist() == [[-38, 1], [-38, 2], [-37.815, 144.975]]
 
 
 def test_swapped_coordinates_and_absent_files_are_refused(save, tmp_path):
@@ -45,7 +50,7 @@ def test_a_trace_averages_repeats_and_holds_through_gaps(save, tmp_path):
     )
     save("time,RSRP (dBm)", "0,-70", name="a.txt")
     save("Terms of use", name="LICENSE.txt")
-    assert [trace.tolist() for trace in read_traces(tmp_path)] == [[-70], [-91.5, -91.5, -91.5, -80, -80]]
+    assert [trace.tolist() for trace in read_traces(tmp_path).dbm] == [[-70], [-91.5, -91.5, -91.5, -80, -80]]
 
 
 def test_what_cannot_be_a_trace_is_refused(save, tmp_path):
@@ -56,30 +61,31 @@ def test_what_cannot_be_a_trace_is_refused(save, tmp_path):
     with refused("have lost their seconds"):
         read_traces(save("time,rsrp", *["2/14/2020 9:38,-90"] * 60))
     with refused("needs a column 'time'"):
-        read_traces(save("step,rsrp", "1,-90"))
+        read_traces(save("number,rsrp", "1,-90"))
     (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04")
-    with refused("a.xlsx: is a spreadsheet"):
+    with refused("a.xlsx: is a spreadsheet that is damaged"):
         read_traces(tmp_path)
 
 
 def test_a_series_is_in_time_order_without_gaps_or_repeats(save):
     rows = ["1970-01-01 01:00,-5.5,1", "1970-01-01 02:00,,2", *["1970-01-01 03:00,7,3"] * 2]
     path = save(",Real price (EUR/MWh),Forecast", *rows)
-    assert np.array(read_series(path)).tolist() == [[3600, 10800], [-5.5, 7]]
-    with refused("needs a column 'value'"):
-        read_series(save("time,load", "0,1"))
+    assert np.array(series(path)).tolist() == [[3600, 10800], [-5.5, 7]]
+    with refused("needs a column 'price', but holds only 'time, zone'; choose with --price-column TITLE"):
+        series(save("time,zone", "0,north"))
 
 
 def test_an_untitled_time_column_may_stand_anywhere_but_is_not_a_row_number(save):
-    assert read_series(save("value,", "4,1970-01-02"))[0].tolist() == [86400]
+    assert series(save("value,", "4,1970-01-02"))[0].tolist() == [86400]
     with refused("column 1: '0' is not a date"):
-        read_series(save(",value", "0,4"))
+        series(save(",value", "0,4"))
 
 
-def test_the_hour_that_repeats_in_autumn_needs_offsets(save):
+def test_only_the_hour_that_repeats_in_autumn_may_have_two_values(save):
     with refused("is also the time of row 2, with another value"):
-        read_series(save("time,price", "2024-10-27 02:00,1", "2024-10-27 02:00,2"))
-    times, values = read_series(save("time,price", "2024-10-27 02:00+02:00,1", "2024-10-27 02:00+01:00,2"))
+        series(save("time,price", "2024-10-26 02:00,1", "2024-10-26 02:00,2"))
+    assert series(save("time,price", "2024-10-27 02:00,1", "2024-10-27 02:00,2"))[1].tolist() == [1.5]
+    times, values = series(save("time,price", "2024-10-27 02:00+02:00,1", "2024-10-27 02:00+01:00,2"))
     assert (np.diff(times).tolist(), values.tolist()) == ([3600], [1, 2])
 
 
@@ -92,14 +98,14 @@ def rows_of(path):
 def test_the_melbourne_files():
     path = PUBLIC / "melbourne/site-optus-melbCBD.csv"
     expected = sorted([float(row["LATITUDE"]), float(row["LONGITUDE"])] for row in rows_of(path))
-    assert read_positions(path).tolist() == expected
-    assert read_positions(PUBLIC / "melbourne/users-melbcbd-generated.csv").shape == (816, 2)
+    assert read_positions(path).degrees.tolist() == expected
+    assert read_positions(PUBLIC / "melbourne/users-melbcbd-generated.csv").degrees.shape == (816, 2)
 
 
 @needs_public_data
 def test_the_drive_logs():
     paths = sorted((PUBLIC / "drive-traces").glob("*.csv"))
-    for path, trace in zip(paths, read_traces(PUBLIC / "drive-traces"), strict=True):
+    for path, trace in zip(paths, read_traces(PUBLIC / "drive-traces").dbm, strict=True):
         readings = {}
         for row in rows_of(path):
             readings.setdefault(row["Timestamp"], []).append(float(row["RSRP"]))
@@ -114,6 +120,6 @@ def test_the_drive_logs():
 )
 def test_recorded_arrivals_and_prices(name, time, value):
     rows = rows_of(PUBLIC / name)
-    times, values = read_series(PUBLIC / name)
+    times, values, *_ = read_series(PUBLIC / name, "price" if "price" in name else "arrivals")
     assert times.tolist() == [datetime.fromisoformat(row[time]).replace(tzinfo=UTC).timestamp() for row in rows]
     assert values.tolist() == [float(row[value]) for row in rows]

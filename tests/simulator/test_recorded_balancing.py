@@ -46,6 +46,7 @@ def test_prices_are_dealt_out_as_they_are_with_gaps_filled(tmp_path):
     assert load_scenario("datacentres", {"data.prices": tmp_path}).notes() == [
         "Demand is generated, not recorded. Give --arrivals PATH to replay a recording.",
         "Prices are replayed from a.csv, b.csv.",
+        "a.csv and 1 more: Used 'value' as price, 'timestamp' as time.",
     ]
 
 

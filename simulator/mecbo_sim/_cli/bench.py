@@ -29,6 +29,10 @@ def bench(
     edge_ai: options.EdgeAi = None,
     arrivals: options.Arrivals = None,
     prices: options.Prices = None,
+    price_column: options.PriceColumn = None,
+    arrivals_column: options.ArrivalsColumn = None,
+    signal_column: options.SignalColumn = None,
+    time_column: options.TimeColumn = None,
 ) -> None:
     """Race the default controller against other tuners, and measure robustness, speed and load against targets."""
     sections = choose(SECTIONS, section, "section")
@@ -47,6 +51,7 @@ def bench(
     )
     choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots, "postgres": postgres}
     race = {"scenarios": scenario or (), "controllers": controller or (), "settings": set_ or ()}
-    study = new_study(out, jobs, scheduler, fresh, data, **choices, **race)
+    columns = options.given(price=price_column, arrivals=arrivals_column, signal=signal_column, time=time_column)
+    study = new_study(out, jobs, scheduler, fresh, data, columns=columns, **choices, **race)
     caption = "Intervals are 95 %. A verdict is within the spread when the interval reaches across the target."
     conduct(study, "bench", sections, ["Section", "Figure", "Target"], caption, out)

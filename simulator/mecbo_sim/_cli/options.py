@@ -38,3 +38,7 @@ RoundTrips = Annotated[Path | None, option("PATH", "The Seattle round trips, for
 EdgeAi = Annotated[Path | None, option("FILE", "The measured edge-ai table, for tasks.")]
 Arrivals = Annotated[Path | None, option("PATH", "Recorded demand, for load balancing.")]
 Prices = Annotated[Path | None, option("PATH", "Recorded prices, for load balancing.")]
+PriceColumn = Annotated[str | None, option("TITLE", "The column of --prices to read.")]
+ArrivalsColumn = Annotated[str | None, option("TITLE", "The column of --arrivals; rows counts them.")]
+SignalColumn = Annotated[str | None, option("TITLE", "The column of --traces to read.")]
+TimeColumn = Annotated[str | None, option("TITLE", "The column of times in those files.")]

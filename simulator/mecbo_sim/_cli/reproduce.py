@@ -25,12 +25,16 @@ def reproduce(
     users: options.Users = None,
     arrivals: options.Arrivals = None,
     prices: options.Prices = None,
+    price_column: options.PriceColumn = None,
+    arrivals_column: options.ArrivalsColumn = None,
+    time_column: options.TimeColumn = None,
 ) -> None:
     """Repeat the papers' experiments, and set each claim beside what is measured."""
 
     papers = choose(PAPERS, paper, "paper")
     data = options.given(sites=sites, users=users, arrivals=arrivals, prices=prices)
-    choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots}
+    columns = options.given(price=price_column, arrivals=arrivals_column, time=time_column)
+    choices = {"quick": quick, "seeds": seeds, "first_seed": seed, "slots": slots, "columns": columns}
     study = new_study(out, jobs, scheduler, fresh, data, **choices, figures=figure or (), controllers=controller or ())
     caption = f"Comparisons are on paired seeds, with 95 % intervals. {VERDICTS}"
     conduct(study, "reproduce", papers, ["Paper", "Claim", "Reported"], caption, out)

@@ -42,6 +42,10 @@ def run(
     edge_ai: options.EdgeAi = None,
     arrivals: options.Arrivals = None,
     prices: options.Prices = None,
+    price_column: options.PriceColumn = None,
+    arrivals_column: options.ArrivalsColumn = None,
+    signal_column: options.SignalColumn = None,
+    time_column: options.TimeColumn = None,
     lost: Annotated[float | None, option("SHARE", "Feedback that never arrives.")] = None,
     late: Annotated[int | None, option("SLOTS", "How late feedback arrives.")] = None,
     shuffled: Annotated[bool, option(None, "Vary that from 0 to twice as late.", "--shuffled")] = False,
@@ -77,9 +81,11 @@ def run(
         arrivals=arrivals,
         prices=prices,
     )
+    columns = options.given(price=price_column, arrivals=arrivals_column, signal=signal_column, time=time_column)
     switches = [
         ("--slots", "slots", slots),
         *((f"--{key.replace('_', '-')}", f"data.{key}", value) for key, value in data.items()),
+        *((f"--{key}-column", f"columns.{key}", value) for key, value in columns.items()),
         ("--lost", "delivery.lost", lost),
         ("--late", "delivery.late", late),
         ("--shuffled", "delivery.shuffled", shuffled or None),

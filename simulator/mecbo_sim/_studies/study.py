@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mecbo import InvalidInput
 from mecbo.typing import Json
 from mecbo_sim._runs.summary import Chart, Heading, Line, Measured, Part, Table, slug
 from mecbo_sim._runs.sweep import Sweep
+from mecbo_sim._worlds.base import COLUMN_FILES
 
 
 class Claim(NamedTuple):
@@ -71,11 +73,18 @@ class Choices:
     slots: int | None = None
     data: Mapping[str, Path] = field(default_factory=dict)
     """By flag: `sites`, `users`, `traces`, `arrivals` and `prices`."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The columns to read in those files, as in a scenario's `columns`."""
     figures: Sequence[int] = ()
     scenarios: Sequence[str] = ()
     settings: Sequence[str] = ()
     controllers: Sequence[str] = ()
     postgres: str | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for role in self.columns:
+            if self.data.keys().isdisjoint(files := COLUMN_FILES[role]):
+                raise InvalidInput(f"--{role}-column", f"needs a file to read: give --{' or --'.join(files)}")
 
 
 class Sheet(NamedTuple):
@@ -108,7 +117,9 @@ class Study:
 
     def data(self, *flags: str) -> Json:
         """Settings for `load_scenario`, for those of these data files that were given."""
-        return {f"data.{flag}": path for flag, path in self.choices.data.items() if flag in flags}
+        files = {flag: path for flag, path in self.choices.data.items() if flag in flags}
+        columns = {role: title for role, title in self.choices.columns.items() if files.keys() & COLUMN_FILES[role]}
+        return {f"data.{flag}": path for flag, path in files.items()} | {f"columns.{r}": t for r, t in columns.items()}
 
     def begin(self, part: str, title: str) -> None:
         self._section = part

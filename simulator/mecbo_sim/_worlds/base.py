@@ -55,6 +55,30 @@ class Delivery(Schema):
         return self
 
 
+Title = Annotated[str, Field(min_length=1, max_length=1000)]
+
+
+class Columns(Schema):
+    """Which column of a data file to read, where its titles leave that open. Each is a title, or a number from 1."""
+
+    price: Title | None = None
+    arrivals: Title | None = None
+    signal: Title | None = None
+    time: Title | None = None
+
+    def chosen(self, *roles: str) -> dict[str, str]:
+        return {role: title for role in roles if (title := getattr(self, role))}
+
+
+# The entries of a scenario's `data` that each of `Columns` is for.
+COLUMN_FILES = {
+    "price": ["prices"],
+    "arrivals": ["arrivals"],
+    "signal": ["traces"],
+    "time": ["prices", "arrivals", "traces"],
+}
+
+
 class World(ABC):
     """One seed of a scenario. What it draws never depends on what is decided, and it can be played for ever."""
 
@@ -102,6 +126,7 @@ class Scenario(Schema):
     held_out: bool = False
     slots: Annotated[int, Field(ge=1, le=MAX_SLOTS)] = 200
     delivery: Delivery = Delivery()
+    columns: Columns = Columns()
 
     regret_metric: ClassVar[str] = "cost"
     """The metric in which a run is compared with the `optimum` rule."""
@@ -150,6 +175,16 @@ class Scenario(Schema):
     def notes(self) -> list[str]:
         """What a reader of the results must know, such as that generated data stood in for real files."""
         return []
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        data = getattr(self, "data", None)
+        for role in self.columns.chosen(*COLUMN_FILES):
+            if not any(getattr(data, file, None) for file in COLUMN_FILES[role]):
+                raise InvalidInput(
+                    f"columns.{role}", f"needs a file to read: give --{' or --'.join(COLUMN_FILES[role])}"
+                )
+        return self
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:

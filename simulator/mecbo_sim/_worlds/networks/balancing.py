@@ -12,6 +12,7 @@ from mecbo import InvalidInput
 from mecbo.saddle import Network
 from mecbo.validation import Schema
 from mecbo_sim._worlds.base import stream
+from mecbo_sim._worlds.data import summarised
 from mecbo_sim._worlds.networks.common import Amount, Period, Sizes, Wave, sine
 from mecbo_sim._worlds.networks.flows import Conditions, Layout
 from mecbo_sim._worlds.networks.recorded import Recording, read_demand, read_prices, replay
@@ -106,6 +107,7 @@ class BalancingScenario(RoutingScenario):
         ):
             if recordings:
                 notes.append(f"{noun} replayed from {', '.join(each.name for each in recordings)}.")
+                notes += summarised([each.reading for each in recordings])
             elif self.centres.price.mean:
                 notes.append(f"{noun} generated, not recorded. Give {flag} PATH to replay a recording.")
         return notes
@@ -113,12 +115,12 @@ class BalancingScenario(RoutingScenario):
     @cached_property
     def _demand(self) -> list[Recording]:
         data = self.data
-        return read_demand(data.arrivals, self.slot_s, self.front_ends.count) if data.arrivals else []
+        return read_demand(data.arrivals, self.columns, self.slot_s, self.front_ends.count) if data.arrivals else []
 
     @cached_property
     def _prices(self) -> list[Recording]:
         data = self.data
-        return read_prices(data.prices, self.slot_s, self.centres.count) if data.prices else []
+        return read_prices(data.prices, self.columns, self.slot_s, self.centres.count) if data.prices else []
 
     @model_validator(mode="after")
     def _check(self) -> Self:

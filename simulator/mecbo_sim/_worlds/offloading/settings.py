@@ -10,7 +10,7 @@ from mecbo.offloading import MAX_BUDGETS, MAX_LINKS
 from mecbo.typing import Floats
 from mecbo.validation import parse, path, quote, require_known
 from mecbo_sim._worlds.base import Scenario, Share
-from mecbo_sim._worlds.data import read_positions, read_traces
+from mecbo_sim._worlds.data import Positions, Traces, read_positions, read_traces
 from mecbo_sim._worlds.offloading import held_out_laws, laws, tables
 from mecbo_sim._worlds.offloading.laws import Law
 
@@ -53,9 +53,15 @@ class OffloadingSettings(Scenario):
 
     def notes(self) -> list[str]:
         if self.data.traces:
-            return [f"Signal strengths are replayed from {len(self.traces or ())} logs in {self.data.traces}."]
+            return [
+                f"Signal strengths are replayed from {len(self.traces or ())} logs in {self.data.traces}.",
+                *self._logs.readings,
+            ]
         if self.data.sites:
-            return [f"Stations stand at sites from {self.data.sites}, and devices at positions from {self.data.users}."]
+            return [
+                f"Stations stand at sites from {self.data.sites}, and devices at positions from {self.data.users}.",
+                *(each.reading for each in self._places),
+            ]
         return {
             "traces": ["Signal strengths are generated, not measured. Give --traces DIR to replay real logs."],
             "urban": ["Positions are generated, not real. Give --sites FILE --users FILE to use real ones."],
@@ -83,7 +89,7 @@ class OffloadingSettings(Scenario):
         """The sites and the users in the data files, as latitude and longitude."""
         if not (self.data.sites and self.data.users):
             return None
-        sites, users = read_positions(self.data.sites), read_positions(self.data.users)
+        sites, users = (each.degrees for each in self._places)
         for file, found, needed, noun in (
             (self.data.sites, len(sites), self.stations.count, "stations"),
             (self.data.users, len(users), self.devices.count, "devices"),
@@ -94,9 +100,15 @@ class OffloadingSettings(Scenario):
 
     @cached_property
     def traces(self) -> list[Floats] | None:
-        if not self.data.traces:
-            return None
-        return read_traces(self.data.traces)
+        return self._logs.dbm or None
+
+    @cached_property
+    def _places(self) -> list[Positions]:
+        return [read_positions(file) for file in (self.data.sites, self.data.users) if file]
+
+    @cached_property
+    def _logs(self) -> Traces:
+        return read_traces(self.data.traces, self.columns) if self.data.traces else Traces([], [])
 
     def absent(self, slot: int) -> set[str]:
         """The devices and stations that are not part of the network in this slot."""

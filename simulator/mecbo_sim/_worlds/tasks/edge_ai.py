@@ -68,7 +68,9 @@ class EdgeAiScenario(TaskScenario):
         return (BEST_FIXED,)
 
     def notes(self) -> list[str]:
-        return [] if self.data.edge_ai else ["The table is generated. Give --edge-ai to play the measured one."]
+        if self.data.edge_ai:
+            return [remembered(read_edge_ai, self.data.edge_ai).reading]
+        return ["The table is generated. Give --edge-ai to play the measured one."]
 
 
 class EdgeAi(TaskWorld):

@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from itertools import product
 from os import PathLike
@@ -15,6 +15,7 @@ from mecbo import InvalidInput
 from mecbo.tables import Layout, read_file, read_numbers
 from mecbo.typing import Floats
 from mecbo.validation import quote
+from mecbo_sim._worlds.data import described
 
 T = TypeVar("T")
 MAX_ROUND_TRIPS = 50_000_000
@@ -23,19 +24,19 @@ _LONGEST_MEDIAN_S = 10.0
 _NUMBERED = re.compile(r"([^.].*?)(\d+)(?:\.(?:txt|csv|tsv))?", re.IGNORECASE)
 
 
-def remembered(read: Callable[[str], T], path: str) -> T:
+def remembered(read: Callable[..., T], path: str, *more: Hashable) -> T:
     """Every contender builds a world of its own, and they share one reading until a file changes."""
     try:
         files = [Path(path), *(Path(path).rglob("*") if Path(path).is_dir() else ())]
         stamp = hash(tuple((file, file.stat().st_ctime_ns) for file in files))
     except OSError:
-        return read(path)
-    return _read_once(read, path, stamp)
+        return read(path, *more)
+    return _read_once(read, stamp, path, *more)
 
 
 @lru_cache(4)
-def _read_once(read: Callable[[str], Any], path: str, stamp: int) -> Any:
-    return read(path)
+def _read_once(read: Callable[..., Any], stamp: int, *arguments: Hashable) -> Any:
+    return read(*arguments)
 
 
 class Measurements(NamedTuple):
@@ -43,6 +44,7 @@ class Measurements(NamedTuple):
 
     levels: dict[str, list[float]]
     metrics: dict[str, Floats]
+    reading: str = ""
 
 
 _KNOBS = {"resolution": ["img_resolution"], "airtime": ["airtime_ratio"], "gpu_limit_w": ["gpu_power"]}
@@ -65,7 +67,7 @@ def read_edge_ai(path: str | PathLike[str]) -> Measurements:
     for name in _METRICS:
         values = read_numbers(table, name, low=0, high=1 if name == "accuracy" else 1e9)
         metrics[name] = (np.bincount(cell, values) / np.bincount(cell)).reshape(shape)
-    return Measurements(levels, metrics)
+    return Measurements(levels, metrics, described(table))
 
 
 def read_round_trips(given: str | PathLike[str]) -> Floats:
