@@ -7,7 +7,8 @@ from mecbo_sim import load_scenario, play
 from mecbo_sim._runs.sweep import Sweep
 from mecbo_sim._studies.bench import saddle as bench
 from mecbo_sim._studies.reproduce import distributed, la_sdg, mosp, taosp
-from mecbo_sim._studies.reproduce.flows import Effort, cheapest_within_backlog, tune
+from mecbo_sim._studies.reproduce.flows import Effort, tune
+from mecbo_sim._studies.reproduce.mosp import cheapest_within_backlog
 from mecbo_sim._studies.study import Choices, Study
 
 SLOTS = 8

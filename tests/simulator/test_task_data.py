@@ -81,7 +81,7 @@ def test_recorded_round_trips_are_what_tasks_take_and_a_changed_file_is_read_aga
 def test_the_table_is_sorted_by_level_and_repeats_are_averaged(tmp_path):
     rows = "1,100,1,120,0.5,0.4,0.6,150\n1,50,1,120,0.2,0.3,0.5,140\n2,100,1,120,0.7,0.4,0.6,170\n"
     (tmp_path / "ai_edge_dataset.csv").write_text(HEADER + rows)
-    levels, metrics = read_edge_ai(tmp_path)
+    levels, metrics, _ = read_edge_ai(tmp_path)
     assert levels == {"resolution": [50, 100], "airtime": [1], "gpu_limit_w": [120]}
     found = {name: table.ravel().tolist() for name, table in metrics.items()}
     assert found == {"delay_s": [0.2, 0.6], "power_w": [140, 160], "accuracy": [0.5, 0.6]}
@@ -104,7 +104,7 @@ def test_stand_ins_say_what_they_are(name, flag):
 
 @needs_public_data
 def test_the_public_data_is_read_whole():
-    levels, metrics = read_edge_ai(PUBLIC / "edge-ai")
+    levels, metrics, _ = read_edge_ai(PUBLIC / "edge-ai")
     assert [len(each) for each in levels.values()] == [10, 10, 10]
     assert metrics["delay_s"][9, 9, 0] == 0.52700021425883
     assert read_round_trips(PUBLIC / "seattle")[0, -1, -6:].tolist() == [1.01, 0.24, 0.19, 0.43, 0.19, 0.01]
