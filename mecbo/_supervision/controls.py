@@ -54,9 +54,18 @@ class Control(Schema):
         expiry = {} if self.expires_in_s is None else {"expires_at": now_s + self.expires_in_s}
         return self.model_dump(exclude_none=True, exclude={"expires_in_s"}) | {"at": now_s} | expiry
 
+    @staticmethod
+    def expired(records: Sequence[Json], now_s: float) -> list[Json]:
+        """The controls of these records that ran out by themselves, before any command had ended or replaced them."""
+        controls, found = list[Json](), list[Json]()
+        for record in records:
+            found += [each for each in controls if _is_over(each, record["at"])]
+            controls = after(controls, record)
+        return found + [each for each in controls if _is_over(each, now_s)]
+
 
 def in_force(controls: Sequence[Json], now_s: float) -> list[Json]:
-    return [control for control in controls if control.get("expires_at", now_s + 1) > now_s]
+    return [control for control in controls if not _is_over(control, now_s)]
 
 
 def after(controls: Sequence[Json], record: Json) -> list[Json]:
@@ -97,6 +106,10 @@ def pins(controls: Sequence[Json]) -> dict[str | None, tuple[str | None, Json]]:
             else:
                 targets[each.get("device")] = each["target"]
     return {device: (targets.get(device, targets.get(None)), knobs[None] | own) for device, own in knobs.items()}
+
+
+def _is_over(control: Json, now_s: float) -> bool:
+    return "expires_at" in control and control["expires_at"] <= now_s
 
 
 def _subject(control: Json) -> tuple[str | None, ...]:

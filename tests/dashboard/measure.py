@@ -17,6 +17,7 @@ from mecbo_api._store.opening import open_database
 from support.growth import lengthen, multiply
 
 SHORT, LONG, DEPLOYMENTS = 1_000, 100_000, 10_000
+TASKS = 1_000_000
 PRIVATE = "/_dashboard/deployments"
 
 
@@ -36,15 +37,39 @@ def main(db=None):
         httpx.Client(base_url=server.url, timeout=600, trust_env=False) as http,
         tempfile.TemporaryDirectory() as out,
     ):
-        play = ["run", "stadium", "--slots", "40", "--url", server.url, "--deployment", "stadium", "--out", out]
-        subprocess.run([sys.executable, "-m", "mecbo_sim", *play], check=True, stdout=subprocess.DEVNULL)
-        print(f"{'200 devices':<42}{'first ms':>9}{'median ms':>11}{'kB':>9}")
-        time_call(http, "What it has learned", "/deployments/stadium")
-        for slots in (SHORT, LONG):
-            lengthen(database, "stadium", slots)
+
+        def play(scenario, slots):
+            words = [
+                "run",
+                scenario,
+                "--slots",
+                str(slots),
+                "--url",
+                server.url,
+                "--deployment",
+                scenario,
+                "--out",
+                out,
+            ]
+            subprocess.run([sys.executable, "-m", "mecbo_sim", *words], check=True, stdout=subprocess.DEVNULL)
+
+        def grow(id, slots):
+            lengthen(database, id, slots)
             if not database.is_sqlite:
                 with database.connect() as connection:  # as autovacuum would have, while the history grew
                     connection.exec_driver_sql("ANALYZE")
+
+        play("unlike-servers", 500)
+        print(f"{'Tasks':<42}{'first ms':>9}{'median ms':>11}{'kB':>9}")
+        for tasks in (4 * SHORT, TASKS):
+            grow("unlike-servers", tasks)
+            time_call(http, f"Charts of {tasks:,} tasks", f"{PRIVATE}/unlike-servers/timeline")
+        time_call(http, "One decision, opened", "/deployments/unlike-servers/history/500000")
+        play("stadium", 40)
+        print(f"{'200 devices':<42}{'first ms':>9}{'median ms':>11}{'kB':>9}")
+        time_call(http, "What it has learned", "/deployments/stadium")
+        for slots in (SHORT, LONG):
+            grow("stadium", slots)
             time_call(http, f"Charts of {slots:,} slots", f"{PRIVATE}/stadium/timeline")
         time_call(http, "Charts of the last 100", f"{PRIVATE}/stadium/timeline?latest=100")
         time_call(http, "A poll that finds no change", f"{PRIVATE}/stadium")
@@ -53,6 +78,7 @@ def main(db=None):
         multiply(database, "stadium", [f"cell-{number}" for number in range(1, DEPLOYMENTS)])
         for label, query in (("first page", ""), ("last page", "page=200"), ("a search", "search=999")):
             time_call(http, f"List of {DEPLOYMENTS:,} deployments, {label}", f"{PRIVATE}?{query}")
+        time_call(http, f"/metrics of {DEPLOYMENTS:,} deployments", "/metrics")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -100,6 +101,7 @@ def test_a_limited_key_sees_and_downloads_only_its_own(open_tab, locked_server, 
         page.get_by_role("button", name="History CSV").click()
     rows = csv.DictReader(Path(download.value.path()).read_text("utf-8-sig").splitlines())
     assert (download.value.suggested_filename, [row["slot"] for row in rows]) == ("mine-slots.csv", ["1", "2", "3"])
+    assert page.get_by_role("button", name=re.compile("Drain|Pin|Pause")).count() == 0
 
     expect(tab.open("/deployments/theirs").get_by_role("heading", name="Not allowed")).to_be_visible()
     tab.open().reload()

@@ -13,9 +13,10 @@ from mecbo_api._deployments.keys import Grant
 from mecbo_api._deployments.service import Service
 from mecbo_api._errors import NotFound
 from mecbo_api._http.dashboard import downloads, overview
+from mecbo_api._http.dashboard.tasks import MOST_TASKS
 from mecbo_api._http.dashboard.timeline import POINTS, timeline
 from mecbo_api._store.opening import open_database
-from support.calls import offloading, play, play_example, whole_history
+from support.calls import offloading, play, play_example, tasks, whole_history
 from support.growth import lengthen, multiply, update
 
 
@@ -124,6 +125,61 @@ def test_the_other_kinds_match_their_history(service):
         ("consensus", "x", agents[-1]),
     ):
         assert [float(row[column]) for row in downloaded(service, kind, "decisions", latest=1)] == last
+
+
+def test_tasks_count_where_they_ran_and_silence_fails_by_the_caller_s_clock(service):
+    service.create("tasks", tasks(["near", "far"]) | {"timeout_s": 10, "failure_cost": 7}, "round-robin")
+    assert reduced(service, "tasks")["decisions"]["traffic"]["periods"] == []
+    answers = [service.suggest("tasks", {"time_s": time_s})["suggestion"] for time_s in (0, 1, 2, 3, 20)]
+    service.observe("tasks", answers[0], metrics={"delay_s": 1}, applied={"target": "far", "knobs": {"size": 3}})
+    service.observe("tasks", answers[1], outcome="timeout", metrics={"delay_s": 10})
+    service.observe("tasks", answers[3], failed=True)
+    sent = reduced(service, "tasks")["decisions"]
+    figures = [(each["name"], each["tasks"], each["failed"], each["unanswered"]) for each in sent["traffic"]["targets"]]
+    assert figures == [("near", 2, 1, 1), ("far", 3, 1, 1)]
+    assert (sent["traffic"]["all"]["delay_s"]["p99"], sent["cost"]) == (1, pytest.approx(5))
+    assert sent["knobs"] == [{"name": "size", "values": [1, 2, 4, 3], "counts": [[0, 4, 0, 1]]}]
+    assert list(downloaded(service, "tasks", "decisions")[0].values()) == ["0", "far", "near", "ok", "3", "1.0"]
+    service.change_problem("tasks", {"kind": "tasks", "targets": ["far"]})
+    assert [each["name"] for each in reduced(service, "tasks")["decisions"]["traffic"]["targets"]] == ["far", "near"]
+
+
+def test_many_tasks_are_sampled_without_losing_a_pattern(service):
+    service.create("tasks", tasks("abcd"), "round-robin")
+    for delay_s in (1, 2, 3, 4):
+        service.observe("tasks", service.suggest("tasks")["suggestion"], metrics={"delay_s": delay_s})
+    lengthen(service.database, "tasks", 16_000)
+    sent = reduced(service, "tasks")["decisions"]
+    drawn = sent["traffic"]["all"]["tasks"]
+    assert (sent["stride"], drawn) == (4, pytest.approx(MOST_TASKS, abs=2))
+    assert [each["tasks"] / drawn for each in sent["traffic"]["targets"]] == pytest.approx([0.25] * 4, abs=0.03)
+
+
+def test_commands_and_their_expiries_stand_at_the_slots_that_they_bore_on(service, monkeypatch):
+    clock = [1_000.0]
+    monkeypatch.setattr(time, "time", lambda: clock[0])
+    service.create("cell", offloading(), "random")
+
+    def wait(seconds):
+        for _ in range(seconds):
+            play(service, "cell", 1)
+            clock[0] += 1
+
+    def events(**asked):
+        return [
+            (each["slot"], each["action"], "expired" in each) for each in reduced(service, "cell", **asked)["commands"]
+        ]
+
+    wait(2)
+    service.control("cell", "drain", target="north", expires_in_s=3)
+    service.control("cell", "pin", device="a", target="local", expires_in_s=4)
+    wait(1)
+    service.control("cell", "unpin", device="a")
+    wait(5)
+    service.control("cell", "drain", target="south", expires_in_s=60)
+    expiry = 5, "drain", True
+    assert events() == [(2, "drain", False), (2, "pin", False), (3, "unpin", False), expiry, (8, "drain", False)]
+    assert (events(first=5, last=6), events(first=6, last=6), events(first=4, last=4)) == ([expiry], [], [])
 
 
 def test_csv_files_keep_names_as_text_and_numbers_as_numbers(service):

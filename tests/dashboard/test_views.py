@@ -1,6 +1,7 @@
 """Each view in Chromium, with the simulator driving a real server."""
 
 import re
+from statistics import fmean
 
 import pytest
 from playwright.sync_api import expect
@@ -8,6 +9,7 @@ from typer.testing import CliRunner
 
 from mecbo.hosting import KINDS
 from mecbo_sim._cli import app
+from support.browser import assert_fits_a_phone, figure
 from support.calls import offloading, play, whole_history
 from support.growth import lengthen, multiply, update
 
@@ -37,31 +39,23 @@ def simulated(server, service, tmp_path_factory):
     return run
 
 
-def figure(text):
-    return float(text.replace(",", "").replace("−", "-"))
-
-
-def assert_fits_a_phone(tab):
-    """Also that each chart's axis names its unit."""
-    page = tab.page
-    for title in page.locator(".ytitle").all_text_contents():
-        assert re.search(r"\(.+\)|per unit|^Device$", title)
-    page.set_viewport_size({"width": 360, "height": 700})
-    fits = "(each) => each.getBoundingClientRect().right <= 360"
-    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .top > *"
-    page.wait_for_function(f"() => [...document.querySelectorAll('{parts}')].every({fits})")
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
-
-
 def test_offloading_shows_costs_beliefs_changes_and_limits(tab, simulated):
     deployment, history = simulated("outage")
     learned, page = deployment["learned"], tab.open("/deployments/view-outage")
     cost = tab.traces("Cost")
     assert cost["Measured"]["y"] == [item["cost"] for item in history]
     assert cost["Predicted, at most"]["y"][-1] == history[-1]["prediction"]["high"]
-    expect(tab.card("Cost").get_by_role("list", name="Detected changes")).to_contain_text(
+    expect(tab.card("Cost").get_by_role("list", name="Changes and controls")).to_contain_text(
         learned["changes"][-1]["message"]
     )
+    # In the middle of an outage, no tile may say that all is steady.
+    expect(page.locator(".tiles")).to_contain_text(learned["changes"][-1]["message"])
+    assert cost["Mean of the last 20"]["y"][-2] == pytest.approx(fmean(item["cost"] for item in history[-21:-1]))
+    assert cost["Mean of the last 20"]["y"][-1] == deployment["recent_cost"]
+    assert figure(page.locator(".tile .value").first.inner_text().split()[0]) == pytest.approx(
+        deployment["recent_cost"], rel=0.005
+    )
+    assert cost.get("Exploration", {"x": []})["x"] == [item["slot"] for item in history if item.get("explored")]
     targets = ["local", *deployment["problem"]["stations"]]
     used = tab.traces("Where tasks ran")["heatmap"]["z"][0]
     device = deployment["problem"]["devices"][0]["id"]
@@ -75,7 +69,7 @@ def test_offloading_shows_costs_beliefs_changes_and_limits(tab, simulated):
 
     [budget] = learned["budgets"]
     delays = tab.traces(f"Budget: {budget['id']}")
-    assert (delays["Limit"]["y"], delays["Recent delay (s)"]["y"][-1]) == ([5, 5], budget["recent"])
+    assert (delays["Limit"]["y"], delays["Delay (s)"]["y"][-1]) == ([5, 5], budget["recent"])
     guardrail = tab.traces("Guardrail")
     assert guardrail["Limit"]["y"] == [5, 5]
     assert guardrail["Over the baseline (%)"]["y"][-1] == pytest.approx(100 * history[-1]["gauges"]["regression"])
@@ -131,14 +125,14 @@ def test_an_overload_shows_in_the_list_and_on_its_page(tab, service):
 
 
 def test_a_trend_is_told_from_scatter(tab, service):
-    courses = {"falling": [4, 5] * 10 + [2, 2.5] * 10, "scattered": [1, 9] * 10 + [1, 10] * 10}
+    courses = {"falling": [4, 5] * 10 + [2, 2.5] * 10, "scattered": [1, 9] * 10 + [1, 10] * 10, "still": [3] * 40}
     for name, costs in courses.items():
         service.create(id := f"trend-{name}", offloading("a"), "random")
         for cost in costs:
             service.observe(id, service.suggest(id)["suggestion"], cost=cost)
     page = tab.open("/?search=trend-")
-    expect(page.locator("td.cost")).to_have_text(["2.25", "5.5"])
-    expect(page.locator(".trend")).to_have_text(["↓ 50 %", "steady"])
+    expect(page.locator("td.cost")).to_have_text(["2.25", "5.5", "3"])
+    expect(page.locator(".trend")).to_have_text(["↓ 50 %", "↑ 10 %, noisy", "steady"])
 
 
 def test_names_stay_text(tab, service):
@@ -194,7 +188,7 @@ def test_a_page_follows_its_deployment_and_keeps_the_focus(tab, service, deploym
     play(service, deployment_id, 1)
     page.wait_for_timeout(2_500)
     assert slots.inner_text() == "3"
-    page.get_by_role("button", name="Paused").click()
+    page.get_by_role("button", name="Frozen").click()
     expect(slots).to_have_text("4")
     service.delete(deployment_id)
     expect(page.get_by_role("heading", name="No such deployment")).to_be_visible()
@@ -220,7 +214,7 @@ def test_a_zoom_fetches_detail_and_its_link_can_be_shared(tab, open_tab, service
     other.open(page.url.partition("#")[2])
     dark = other.traces("Cost")
     assert dark["Measured"]["x"] == slots
-    assert dark["Moving median"]["line"] != tab.traces("Cost")["Moving median"]["line"]
+    assert dark["Mean of the last 20"]["line"] != tab.traces("Cost")["Mean of the last 20"]["line"]
     other.page.get_by_role("button", name="Switch to light colours").click()
     assert other.traces("Cost") == tab.traces("Cost")
     page.go_back()

@@ -1,6 +1,7 @@
 """Chromium, and a page that notices console errors and requests that leave the host."""
 
 import os
+import re
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
@@ -72,3 +73,21 @@ class Tab:
         """Fails on any fault but those that hold one of these texts. A browser logs every 4xx answer as an error."""
         faults, self.faults = self.faults, []
         assert [fault for fault in faults if not any(text in fault for text in expected)] == []
+
+
+def figure(text):
+    """The first number in a text, without its unit's prefix: "12 %" is 0.12, and "80 ms" is 0.08."""
+    digits, unit = re.search(r"(-?[\d.]+(?:e-?\d+)?) ?(%|ms|µs)?", text.replace(",", "").replace("−", "-")).groups()
+    return float(digits) * {"%": 0.01, "ms": 1e-3, "µs": 1e-6, None: 1}[unit]
+
+
+def assert_fits_a_phone(tab):
+    """Also that each chart's axis names its unit."""
+    page = tab.page
+    for title in page.locator(".ytitle").all_text_contents():
+        assert re.search(r"\(.+\)|per unit|^Device$", title)
+    page.set_viewport_size({"width": 360, "height": 700})
+    fits = "(each) => each.closest('.scroll') || each.getBoundingClientRect().right <= 360"
+    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .top > *, dialog"
+    page.wait_for_function(f"() => [...document.querySelectorAll('{parts}')].every({fits})")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

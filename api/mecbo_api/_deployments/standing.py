@@ -44,9 +44,10 @@ class _Standing(Collector):
     def collect(self) -> Iterator[GaugeMetricFamily]:
         up = "mecbo_store_up", "Whether the store could be read for this scrape."
         # A changed problem's record has no gauges, and so ends the saving of a holdout that it took away.
-        is_latest = _r.position > _d.records - _LATEST_RECORDS, _r.type.not_in(("failed", "control"))
+        is_latest = _r.position.between(_d.records - _LATEST_RECORDS, _d.records), _r.type.not_in(("failed", "control"))
         latest = select(_r.gauges).where(_r.deployment == _d.number, *is_latest).order_by(_r.position.desc()).limit(1)
-        query = select(_d.id, _d.alerts, is_silent(time.time()), latest.scalar_subquery()).where(_d.id.is_not(None))
+        silent, gauges = is_silent(time.time()).label("silent"), latest.scalar_subquery().label("gauges")
+        query = select(_d.id, _d.alerts, silent, gauges).where(_d.id.is_not(None))
         try:
             rows = self._database.all(query)
         except Unavailable:
@@ -56,10 +57,10 @@ class _Standing(Collector):
         savings = GaugeMetricFamily(
             "mecbo_saving_ratio", "The holdout's saving, and its 95 % interval.", labels=["deployment", "bound"]
         )
-        for id, raised, silent, gauges in rows:
-            for code in sorted({alert["code"] for alert in load(raised)} | ({"silent"} if silent else set())):
-                alerts.add_metric([id, code], 1)
-            for name, value in (load(gauges) or {}).items():
+        for row in rows:
+            for code in sorted({alert["code"] for alert in load(row.alerts)} | ({"silent"} if row.silent else set())):
+                alerts.add_metric([row.id, code], 1)
+            for name, value in (load(row.gauges) or {}).items():
                 if name in _BOUNDS:
-                    savings.add_metric([id, _BOUNDS[name]], value)
+                    savings.add_metric([row.id, _BOUNDS[name]], value)
         yield from (GaugeMetricFamily(*up, value=1), alerts, savings)

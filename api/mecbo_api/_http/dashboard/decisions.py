@@ -1,12 +1,13 @@
 """Reduces decisions to a size that does not grow with the number of devices, agents or dimensions."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from mecbo.offloading import LOCAL
 from mecbo.typing import Json
 from mecbo_api._http.dashboard.overview import Paging
 from mecbo_api._http.dashboard.sampling import Played
+from mecbo_api._http.dashboard.traffic import Task
 
 DEVICES_A_PAGE = 20
 MOST_COORDINATES = 8
@@ -36,6 +37,17 @@ def offloading(slots: Iterable[Played], problem: Json, search: str, page: int | 
     return {"targets": list(targets), "devices": listed, "paging": paging._asdict(), **columns}
 
 
+def offloaded(slots: Iterable[Played]) -> Iterator[Task]:
+    """Each device's task in each slot."""
+    for slot, _, applied, feedback in slots:
+        reports = feedback.get("devices", {})
+        for name, action in applied.items():
+            if "target" in action:
+                told = reports.get(name, {})
+                task = Task(slot, action["target"], "ok" if "cost" in feedback else "unanswered", told.get("delay_s"))
+                yield task._replace(outcome="failed") if told.get("failed") else task
+
+
 def flows(slots: Iterable[Played]) -> Json:
     """Each link's mean flow, over the slots in which it existed."""
     carried, count = defaultdict(list), 0
@@ -43,7 +55,7 @@ def flows(slots: Iterable[Played]) -> Json:
         count += 1
         for link, flow in each.applied.items():
             carried[link].append(flow)
-    return {"count": count, "flows": {link: _mean(values) for link, values in carried.items()}}
+    return {"count": count, "flows": {link: mean(values) for link, values in carried.items()}}
 
 
 def points(slots: Iterable[Played], problem: Json) -> Json:
@@ -68,8 +80,8 @@ def _matching(names: list[str], search: str) -> list[str]:
 
 def _spread(values: list[float | None]) -> tuple[float, float, float] | None:
     known = [value for value in values if value is not None]
-    return (min(known), _mean(known), max(known)) if known else None
+    return (min(known), mean(known), max(known)) if known else None
 
 
-def _mean(values: list[float]) -> float:
+def mean(values: list[float]) -> float:
     return sum(value / len(values) for value in values)

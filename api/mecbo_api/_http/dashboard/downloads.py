@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
 from mecbo.tables import safe_cell
+from mecbo.typing import Json
 from mecbo.validation import parse
 from mecbo_api._deployments.requests import no_deployment
-from mecbo_api._http.dashboard.sampling import Played, Span, played
+from mecbo_api._http.dashboard.sampling import Played, Span, made_by, played
 from mecbo_api._json import load, timestamp
 from mecbo_api._store import queries
 from mecbo_api._store.database import Database
@@ -69,19 +70,21 @@ def _slots(span: Span) -> Rows:
         "predicted",
         "predicted_low",
         "predicted_high",
+        "mark",
         *names,
     ]
-    columns = _s.at, _s.prediction, _r.type, _r.at.label("observed_at"), _r.cost, _r.gauges
+    columns = _s.at, _s.notes, _s.prediction, _r.type, _r.at.label("observed_at"), _r.cost, _r.gauges
     for slots in _batches(span):
         for row in span.rows(slots, *columns):
             status = "observed" if row.type == "observation" else row.type or "open"
             predicted = map((load(row.prediction) or {}).get, ("cost", "low", "high"))
             gauges = map((load(row.gauges) or {}).get, names)
-            yield [row.slot, status, timestamp(row.at), timestamp(row.observed_at), row.cost, *predicted, *gauges]
+            times = timestamp(row.at), timestamp(row.observed_at)
+            yield [row.slot, status, *times, row.cost, *predicted, made_by(row.notes), *gauges]
 
 
 def _decisions(span: Span) -> Rows:
-    header, parts = _PARTS[span.deployment.kind]
+    header, parts = _tasks(span.problem()) if span.deployment.kind == "tasks" else _PARTS[span.deployment.kind]
     yield ["slot", *header]
     for slots in _batches(span):
         for each in played(span, slots):
@@ -94,6 +97,18 @@ def _devices(slot: Played) -> Rows:
     for name, action in slot.applied.items():
         figures = map(reports.get(name, {}).get, _FIGURES)
         yield [name, *map(action.get, _SETTINGS), *map(slot.suggested.get(name, {}).get, _SETTINGS), *figures]
+
+
+def _tasks(problem: Json) -> tuple[Iterable[str], Callable[[Played], Rows]]:
+    knobs = list(problem.get("knobs", ()))
+    budgeted = (budget["metric"] for budget in problem.get("budgets", ()))
+    metrics = list(dict.fromkeys(["delay_s", *problem.get("cost", ()), *budgeted]))
+
+    def task(slot: Played) -> Rows:
+        settings, figures = map(slot.applied["knobs"].get, knobs), map(slot.feedback.get("metrics", {}).get, metrics)
+        yield [slot.applied["target"], slot.suggested["target"], slot.feedback.get("outcome"), *settings, *figures]
+
+    return ("target", "suggested_target", "outcome", *knobs, *metrics), task
 
 
 def _links(slot: Played) -> Rows:

@@ -53,12 +53,12 @@ def page(database: Database, grant: Grant, search: str | None, show: str | None,
     }
 
 
-def one(database: Database, id: str) -> Json:
+def one(database: Database, grant: Grant, id: str) -> Json:
     now = time.time()
     row = database.first(_rows(now).where(_d.id == could_exist(id)))
     if row is None:
         raise no_deployment(id)
-    return _item(row, now)
+    return _item(row, now) | {"now": now, "may_write": not grant.read_only}
 
 
 def _rows(now: float) -> Select[Any]:

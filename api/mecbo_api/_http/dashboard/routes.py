@@ -25,7 +25,7 @@ async def list_deployments(request: Request) -> Response:
 @router.get("/deployments/{id}")
 async def get_summary(request: Request, id: str) -> Response:
     permit(request, id)
-    return await _answer(request, partial(overview.one, service(request).database, id))
+    return await _answer(request, partial(overview.one, service(request).database, request.state.grant, id))
 
 
 @router.get("/deployments/{id}/timeline")

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
-from sqlalchemy import BigInteger, Row, Select, and_, bindparam, func, literal, select
+from sqlalchemy import BigInteger, Row, Select, and_, bindparam, literal, select
 
 from mecbo import InvalidInput
-from mecbo.hosting import KINDS
+from mecbo.hosting import KINDS, marks
 from mecbo.typing import Json
 from mecbo.validation import LAST_SLOT, Slot, parse
 from mecbo_api._deployments.requests import could_exist, no_deployment
@@ -53,7 +53,7 @@ class Span(NamedTuple):
         every = self.database.all(self._slots().order_by(_s.slot).limit(most + 1))
         if len(every) <= most:
             return [row.slot for row in every], 1
-        stride = _stride(self.last - self.first + 1, most)
+        stride = steady_stride(self.last - self.first + 1, most)
         walk = select(literal(self.first, BigInteger).label("slot")).cte("walk", recursive=True)
         # Strides count from slot 0, so the same slots are picked as the history grows. The place within
         # each stride varies, or a daily or alternating pattern could look flat.
@@ -85,9 +85,9 @@ class Span(NamedTuple):
         return self.database.all(query.where(owned, _s.slot.in_(among)).order_by(_s.slot))
 
     def slot_text(self) -> int:
-        """About how many characters a slot is stored in."""
-        lengths = (func.coalesce(func.length(text), 0) for text in (_s.context, _s.decision, _s.memo, _r.body))
-        return max((sum(row[1:]) for row in self.rows(self.newest(3), *lengths)), default=1)
+        """About how many characters a slot takes as text."""
+        rows = self.rows(self.newest(3), _s.context, _s.decision, _s.memo, _r.body)
+        return max((len(row.context + row.decision + (row.memo or "") + (row.body or "")) for row in rows), default=1)
 
     def problem(self) -> Json:
         found = self.database.first(queries.PROBLEM, owner=self.deployment.number, revision=self.deployment.revision)
@@ -99,7 +99,7 @@ class Span(NamedTuple):
         return select(_s.slot).where(_s.deployment == self.deployment.number, _s.slot.between(self.first, self.last))
 
 
-def _stride(length: int, most: int) -> int:
+def steady_stride(length: int, most: int) -> int:
     """The least of 2, 3, 4, 6, 8, 12, 16… that is enough, so that it seldom changes while a page is open."""
     needed = -(-length // most)
     power = 1 << (needed - 1).bit_length()
@@ -123,3 +123,8 @@ def played(span: Span, slots: Sequence[int]) -> Iterator[Played]:
         for row in span.rows(slots[start : start + _ROWS_AT_ONCE], suggestions.c.decision, records.c.body):
             suggested, feedback = load(row.decision), load(row.body) or {}
             yield Played(row.slot, suggested, problem.applied(suggested, feedback), feedback)
+
+
+def made_by(notes: str | None) -> str | None:
+    """`holdout`, `paused` or `explored`, unless it was the controller's usual decision."""
+    return next(iter(marks(load(notes))), None)

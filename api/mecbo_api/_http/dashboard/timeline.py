@@ -1,12 +1,15 @@
 """A deployment's history, reduced to what its charts can show."""
 
+import time
 from collections import defaultdict
 
 from mecbo.typing import Json
 from mecbo.validation import parse
 from mecbo_api._deployments.requests import Search
-from mecbo_api._http.dashboard import decisions
-from mecbo_api._http.dashboard.sampling import Span, played
+from mecbo_api._http.dashboard import decisions, tasks
+from mecbo_api._http.dashboard.commands import commands
+from mecbo_api._http.dashboard.sampling import Span, made_by, played
+from mecbo_api._http.dashboard.traffic import period_width, traffic
 from mecbo_api._json import load
 from mecbo_api._store.database import Database
 from mecbo_api._store.tables import records, suggestions
@@ -31,23 +34,35 @@ def timeline(
     span = Span.read(database, id, first, last, latest)
     size = span.slot_text()
 
-    def sample(text: int) -> tuple[list[int], int]:
-        return span.sample(min(POINTS, max(text // size, _FEWEST_POINTS)))
+    def sample(text: int, most: int = POINTS) -> tuple[list[int], int]:
+        return span.sample(min(most, max(text // size, _FEWEST_POINTS)))
 
     slots, stride = sample(_SKIMMED_TEXT)
     shown = {"first": span.first, "last": span.last, "stride": stride, **_figures(span, slots)}
-    if span.deployment.kind == "routing":
+    shown["commands"] = commands(span, shown["slots"], shown["at"], time.time())
+    kind = span.deployment.kind
+    if kind == "routing":
         return shown | {"decisions": decisions.flows(played(span, span.newest(FLOW_SLOTS)))}
-    slots, stride = sample(_PARSED_TEXT)
-    if span.deployment.kind == "offloading":
-        reduced = decisions.offloading(played(span, slots), span.problem(), device, page)
+    slots, stride = sample(_PARSED_TEXT, tasks.MOST_TASKS if kind == "tasks" else POINTS)
+    if kind == "tasks":
+        reduced = tasks.tasks(span, slots)
+    elif kind == "offloading":
+        reduced = _offloading(span, slots, device, page)
     else:
         reduced = decisions.points(played(span, slots), span.problem())
     return shown | {"decisions": reduced | {"stride": stride}}
 
 
+def _offloading(span: Span, slots: list[int], device: str, page: int | None) -> Json:
+    done = list(played(span, slots))
+    reduced = decisions.offloading(done, span.problem(), device, page)
+    return reduced | {"traffic": traffic(list(decisions.offloaded(done)), reduced["targets"], span, period_width(span))}
+
+
 def _figures(span: Span, slots: list[int]) -> Json:
-    rows = span.rows(slots, suggestions.c.prediction, records.c.cost, records.c.gauges)
+    rows = span.rows(
+        slots, suggestions.c.at, suggestions.c.notes, suggestions.c.prediction, records.c.cost, records.c.gauges
+    )
     predictions = [load(row.prediction) or {} for row in rows]
     gauges: dict[str, list[float | None]] = defaultdict(lambda: [None] * len(rows))
     for place, row in enumerate(rows):
@@ -55,6 +70,8 @@ def _figures(span: Span, slots: list[int]) -> Json:
             gauges[name][place] = value
     return {
         "slots": [row.slot for row in rows],
+        "at": [row.at for row in rows],
+        "marks": [made_by(row.notes) for row in rows],
         "cost": [row.cost for row in rows],
         "low": [each.get("low") for each in predictions],
         "high": [each.get("high") for each in predictions],

@@ -18,17 +18,20 @@ export function withQuery(path, query) {
 }
 
 /** Paths are relative, so that the pages also work under a proxy's prefix. */
-export async function call(path, query = {}, signal = null) {
+export async function call(path, query = {}, signal = null, body = undefined) {
   const key = forThisTab.get("key");
   if (key && !/^[ -~]+$/.test(key)) throw new Refusal(401, "A key is printable ASCII.");
   const headers = key ? { Authorization: `Bearer ${key}` } : {};
-  const response = await fetch(withQuery(path, query), { headers, signal, cache: "no-store" });
+  if (body) headers["Content-Type"] = "application/json";
+  const method = body ? "POST" : "GET";
+  const response = await fetch(withQuery(path, query), { method, headers, body, signal, cache: "no-store" });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   throw new Refusal(response.status, problem.detail ?? `The server answered ${response.status}.`);
 }
 
 export const get = async (...request) => (await call(...request)).json();
+export const post = (path, body) => call(path, {}, null, JSON.stringify(body));
 
 /** A plain link could not carry the key, so the file is fetched and then handed to the browser. */
 export async function download(path, query, name) {

@@ -6,7 +6,7 @@ import { h, render } from "./dom.js";
 import { keyPrompt } from "./key-prompt.js";
 import * as list from "./list.js";
 import { here } from "./place.js";
-import { onRedraw } from "./redraw.js";
+import { onRedraw, onReload } from "./redraw.js";
 import { isDark, onThemeChange, toggleTheme } from "./theme.js";
 import { icon, notice } from "./widgets.js";
 
@@ -16,7 +16,7 @@ const PATIENCE_MS = 60_000;
 const REST = 4;
 const LONGEST_REST_MS = 10_000;
 
-const state = { shown: null, error: null, paused: false, loading: false };
+const state = { shown: null, error: null, frozen: false, loading: false };
 let timer, underWay;
 
 async function refresh() {
@@ -55,7 +55,7 @@ async function refresh() {
 const isRefused = (error) => error instanceof Refusal && error.status < 500;
 
 function poll() {
-  if (!state.paused && !document.hidden && state.error?.status !== 401) refresh();
+  if (!state.frozen && !document.hidden && state.error?.status !== 401) refresh();
 }
 
 function useKey(key) {
@@ -64,9 +64,9 @@ function useKey(key) {
   refresh();
 }
 
-function togglePause() {
-  state.paused = !state.paused;
-  if (state.paused && !state.loading) {
+function toggleFrozen() {
+  state.frozen = !state.frozen;
+  if (state.frozen && !state.loading) {
     underWay?.abort();
     underWay = null;
   }
@@ -98,8 +98,8 @@ function content() {
 }
 
 function topBar() {
-  const status = state.paused ? "Paused" : state.error && !isRefused(state.error) ? "Offline" : "Live";
-  const pause = { onclick: togglePause, title: state.paused ? "Resume updates" : "Pause updates" };
+  const status = state.frozen ? "Frozen" : state.error && !isRefused(state.error) ? "Offline" : "Live";
+  const freeze = { onclick: toggleFrozen, title: state.frozen ? "Update this page again" : "Stop updating this page" };
   const theme = `Switch to ${isDark() ? "light" : "dark"} colours`;
   const locked = state.error?.status === 401;
   return h(
@@ -111,7 +111,7 @@ function topBar() {
       h("a", { href: "#/", "aria-current": "page" }, "Deployments"),
       h("a", { href: "docs" }, "API"),
     ),
-    !locked && h("button.plain.pulse", { ...pause, class: status.toLowerCase() }, status),
+    !locked && h("button.plain.pulse", { ...freeze, class: status.toLowerCase() }, status),
     !locked &&
       hasKey() &&
       h(
@@ -133,4 +133,5 @@ addEventListener("hashchange", arrive);
 document.addEventListener("visibilitychange", poll);
 onThemeChange(draw);
 onRedraw(draw);
+onReload(refresh);
 arrive();

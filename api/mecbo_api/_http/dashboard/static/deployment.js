@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { consensus, convex } from "./box.js";
-import { costCard } from "./cost.js";
+import { RECENT, costCard } from "./cost.js";
 import { h } from "./dom.js";
 import { ago, count, number, plural } from "./format.js";
 import { otherGauges } from "./gauges.js";
@@ -12,34 +12,51 @@ import { loadPlotly } from "./plot.js";
 import { rangeBar } from "./range.js";
 import { redraw } from "./redraw.js";
 import { routing } from "./routing.js";
+import { savingCard } from "./saving.js";
+import { steering } from "./steering.js";
+import { tasks } from "./tasks.js";
+import { loadWhy, whyDialog } from "./why.js";
 import { notice, pill, placeholder, tile } from "./widgets.js";
 
-// Each gives `{size, tiles, panels, gauges}`, the last being the names of those that its panels chart.
-const KINDS = { offloading, routing, convex, consensus };
+// Each gives `{size, tiles, panels, gauges}`, the last being the names of those that its panels chart. It may add a
+// `headline` in place of the common tiles, `opening` panels before the cost, the cost's `course`, and what is `steerable`.
+const KINDS = { offloading, tasks, routing, convex, consensus };
 const MOST_TEXT = 50_000;
+const NO_HOLDOUT = [
+  "No saving is being measured. A ",
+  h("code", "holdout"),
+  " in the problem compares it with a baseline.",
+];
 let showsDetails = false;
 
-export async function load({ id, query: { first, last, latest, device, page } }, signal, earlier) {
+export async function load({ id, query: { first, last, latest, device, page, slot } }, signal, earlier) {
   const path = `deployments/${encodeURIComponent(id)}`;
-  const summary = await get(`_dashboard/${path}`, {}, signal);
+  const [summary, why] = await Promise.all([
+    get(`_dashboard/${path}`, {}, signal),
+    slot && loadWhy(path, slot, signal),
+  ]);
   const query = { first, last, latest, device, page };
+  // A control expires without a write, and so without a new version.
+  const hasExpired = earlier?.controls.some(({ expires_at: end }) => Date.parse(end) <= summary.now * 1000);
   const stamp = JSON.stringify([summary.version, query]);
-  if (stamp === earlier?.stamp) return { ...earlier, summary };
-  const [{ problem, learned }, timeline] = await Promise.all([
+  if (stamp === earlier?.stamp && !hasExpired) return { ...earlier, summary, why };
+  const [{ problem, learned, controls }, timeline] = await Promise.all([
     get(path, {}, signal),
     get(`_dashboard/${path}/timeline`, query, signal),
     loadPlotly(),
   ]);
-  return { stamp, summary, problem, learned: learned ?? {}, timeline };
+  timeline.noun = summary.kind === "tasks" ? "task" : "slot";
+  return { stamp, summary, why, problem, learned: learned ?? {}, controls, timeline };
 }
 
 export function view(data, { query }) {
   const { summary, timeline } = data;
   const kind = KINDS[summary.kind](data, query);
+  const wheel = kind.steerable && steering(data, kind.steerable);
   const troubles = concerns(summary);
   const empty = summary.suggestions
-    ? "No slots are stored in this range."
-    : "No slots yet. Charts appear after the first call to /suggest.";
+    ? `No ${timeline.noun}s are stored in this range.`
+    : `No ${timeline.noun}s yet. Charts appear after the first call to /suggest.`;
   return [
     h(
       ".heading",
@@ -49,21 +66,27 @@ export function view(data, { query }) {
         "p.facts",
         [summary.kind, summary.controller.kind, ...kind.size].map((fact) => h("span", fact)),
       ),
+      wheel?.buttons,
     ),
     h(
       "div",
       { role: "status" },
       troubles.map(({ tone, title, message }) => notice(tone, title, message)),
     ),
-    h("dl.tiles", commonTiles(summary), kind.tiles),
+    h("div", wheel?.list),
+    h(".verdict", savingCard(data)),
+    h("dl.tiles", kind.headline ?? [commonTiles(summary), kind.tiles]),
     summary.suggestions > 0 && rangeBar(summary.id, timeline, query),
     h(
       ".panels",
       timeline.slots.length
-        ? [costCard(data), kind.panels]
+        ? [kind.opening, costCard(data, kind.course), kind.panels]
         : [h(".card.wide", { key: "empty" }, placeholder(empty)), kind.timeless],
     ),
+    h("p.note.hint", wheel && !data.problem.holdout && NO_HOLDOUT),
     details(data, kind.gauges),
+    h("div", wheel?.form),
+    h("div", data.why && whyDialog(data, query.device)),
   ];
 }
 
@@ -76,7 +99,7 @@ function commonTiles(summary) {
   ]
     .filter(([, value]) => value > 0)
     .map(([label, value]) => `${count(value)} ${label}`);
-  const averaged = Math.min(summary.recent_costs.length, 20);
+  const averaged = Math.min(summary.recent_costs.length, RECENT);
   return [
     tile(
       "Recent cost",

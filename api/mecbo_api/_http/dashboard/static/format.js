@@ -4,6 +4,7 @@ const NONE = "–";
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const paddedDigits = new Intl.NumberFormat("en", { minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
+const tenthDigits = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
 const PREFIXES = ["p", "n", "µ", "m", "", "k", "M", "G", "T"];
 const PERIODS = [
   [86400, "d"],
@@ -46,8 +47,23 @@ export function scaleOf(value) {
 export function percent(share) {
   if (!isNumber(share)) return NONE;
   const value = share * 100;
+  // Rounding must not turn a few failures into none, nor nearly all into all.
+  if (value > 0 && value < 0.05) return "< 0.1 %";
+  if (value >= 99.5 && value < 100) return `${Math.floor(value * 10) / 10} %`;
   return `${number(Number(value.toFixed(Math.abs(value) < 10 ? 1 : 0)))} %`;
 }
+
+/** A share to a tenth of a percent, for figures that are compared with a limit. */
+export const tenths = (share) =>
+  isNumber(share) ? `${tenthDigits.format(share * 100 + 0).replace("-", "−")} %` : NONE;
+
+const dateOf = (time) => new Date(typeof time === "string" ? time : time * 1000);
+export const timeOfDay = (time) => dateOf(time).toLocaleTimeString("en-GB");
+export const day = (time) => dateOf(time).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
+export const isToday = (time) => dateOf(time).toDateString() === new Date().toDateString();
+
+/** Unix seconds or an ISO time, in the reader's time zone. */
+export const clock = (time) => (isToday(time) ? timeOfDay(time) : `${day(time)} ${timeOfDay(time)}`);
 
 export function duration(seconds) {
   const [length, unit] = PERIODS.find(([length]) => seconds >= length) ?? PERIODS.at(-1);

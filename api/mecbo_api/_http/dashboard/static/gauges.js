@@ -9,14 +9,17 @@ import { card, legend, placeholder, tile } from "./widgets.js";
 
 const MOST_OTHERS = 12;
 
-/** `factor` scales the gauge and its `ceiling` into the axis's unit. */
-export function gaugeChart(timeline, name, axisTitle, { ceiling, factor = 1 } = {}) {
-  const values = own(timeline.gauges, name)?.map((value) => value && value * factor);
-  if (!values) return placeholder("Nothing has been measured in these slots.");
-  const { axis, marks } = fitAxis(axisTitle, timeline.slots, values, { including: [0, ceiling * factor] });
-  const traces = [line(axisTitle, timeline.slots, values, colour("accent"), { width: 1.5 }), marks];
+export const gaugeChart = (timeline, name, ...more) =>
+  limitChart(timeline, { slots: timeline.slots, values: own(timeline.gauges, name) }, ...more);
+
+/** `factor` scales the values and their `ceiling` into the axis's unit. The axis reaches `base`. */
+export function limitChart(timeline, { slots, values: given = [] }, axisTitle, { ceiling, factor = 1, base = 0 } = {}) {
+  if (!known(given).length) return placeholder("Nothing has been measured in this range.");
+  const values = given.map((value) => value && value * factor);
+  const { axis, marks } = fitAxis(axisTitle, slots, values, { including: [base * factor, ceiling * factor] });
+  const traces = [line(axisTitle, slots, values, colour("accent"), { width: 1.5 }), marks];
   if (ceiling !== undefined) traces.push(limit(timeline, ceiling * factor));
-  return chart(timeline, traces, axis, { height: 205 });
+  return chart(timeline, traces, axis, { height: 215 });
 }
 
 /** Each of `descriptions` is `{title, note, axis, ceiling?}` under its gauge's name. */

@@ -8,6 +8,8 @@ const ALERTS = new Map([
   ["change", ["warn", "Change detected"]],
   ["budget", ["bad", "Budget at risk"]],
   ["guardrail", ["bad", "Guardrail at risk"]],
+  ["failing", ["bad", "Target failing"]],
+  ["holdout", ["bad", "Dearer than the baseline"]],
   ["overload", ["bad", "Overload"]],
 ]);
 const STEADY = 0.05;
@@ -30,16 +32,14 @@ export function concerns({ alerts, silent, feedback_age_s: age }) {
 
 export function allClear({ suggestions, observations }) {
   if (!suggestions) return ["neutral", "Not started"];
-  return observations ? ["good", "OK"] : ["neutral", "Awaiting feedback"];
+  return observations ? ["good", "No alerts"] : ["neutral", "Awaiting feedback"];
 }
 
-/** A change counts if it is both large enough to matter and more than the costs' own scatter would give. */
+/** A change that the costs' own scatter could give is not coloured, but is not called steady either. */
 export function trend({ cost_trend: change, recent_costs: costs }) {
   if (!isNumber(change)) return null;
-  if (Math.abs(change) < STEADY || !halvesDiffer(costs)) return h("span.trend", "steady");
-  return h(
-    "span.trend",
-    { class: change < 0 ? "good" : "bad" },
-    `${change < 0 ? "↓" : "↑"} ${percent(Math.abs(change))}`,
-  );
+  if (Math.abs(change) < STEADY) return h("span.trend", "steady");
+  const size = `${change < 0 ? "↓" : "↑"} ${percent(Math.abs(change))}`;
+  if (!halvesDiffer(costs)) return h("span.trend", `${size}, noisy`);
+  return h("span.trend", { class: change < 0 ? "good" : "bad" }, size);
 }

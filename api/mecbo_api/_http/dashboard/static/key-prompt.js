@@ -19,7 +19,7 @@ export function keyPrompt(wasRefused, useKey) {
       h("code", "MECBO_API_KEY"),
       ", or a key from ",
       h("code", "mecbo keys create"),
-      ". A read-only key is enough. It is kept until this tab closes.",
+      ". A read-only key shows everything but the controls’ buttons. It is kept until this tab closes.",
     ),
     h("label", { for: "key" }, "API key"),
     h(".row", h("input", field), h("button.primary", "Open")),

@@ -1,39 +1,67 @@
 // An offloading deployment: where tasks ran, at what settings, and why.
 
 import { beliefsCard } from "./beliefs.js";
-import { sampled } from "./cost.js";
+import { RECENT, changesOf, sampled } from "./cost.js";
 import { h } from "./dom.js";
-import { count, isNumber, percent, plural, scaleOf, sentenceCase } from "./format.js";
+import { count, isNumber, number, percent, plural, scaleOf } from "./format.js";
 import { limitCards } from "./limits.js";
 import { asText, band, chart, line } from "./plot.js";
-import { known, largest, sum } from "./series.js";
+import { known, largest, own, sum } from "./series.js";
 import { colour, seriesColour } from "./theme.js";
+import { failuresCard, hasFailures, isFailing, targetBars, targetsCard } from "./traffic.js";
 import { card, legend, pager, placeholder, searchBox, tile } from "./widgets.js";
 
-const RECENT = 20;
 const FEW_DEVICES = 8;
 const FEW_TARGETS = 9;
 const LONGEST_LABEL = 14;
 
-export function offloading({ problem, learned, timeline }, query) {
+export function offloading(data, query) {
+  const { problem, learned, timeline } = data;
+  const stations = problem.stations ?? [];
+  const targets = ["local", ...stations];
   const { decisions } = timeline;
   const colours = decisions.targets.map((_, number) => (number ? seriesColour(number - 1) : colour("local")));
   const colourOf = (target) => colours[decisions.targets.indexOf(target)] ?? colour("local");
   const limits = limitCards(problem, learned, timeline);
   const beliefs = beliefsCard(learned, decisions, colourOf);
   return {
-    size: [plural(problem.devices.length, "device"), plural(problem.stations?.length ?? 0, "station")],
-    tiles: [offloadedTile(decisions), coverageTile(timeline), driftTile(learned.drift)],
+    size: [plural(problem.devices.length, "device"), plural(stations.length, "station")],
+    tiles: [offloadedTile(decisions), coverageTile(timeline), networkTile(learned, stations)],
     panels: [
       limits.cards,
-      targetsCard(timeline, colours, problem.devices.length > 1 || query.device ? query : null),
+      targetsCard(data, { present: targets, drainable: stations }, loadColumns(problem, decisions.traffic)),
+      targetBars(timeline, "Load", {
+        wide: !hasFailures(timeline),
+        note: "The mean number of devices on each target.",
+        height: ({ tasks, slots }, target) => tasks[target] / slots,
+        axis: { title: "Load (devices)" },
+      }),
+      failuresCard(timeline, "Tasks that were lost, by target."),
+      devicesCard(timeline, colours, problem.devices.length > 1 || query.device ? query : null),
       beliefs,
       settingCard(timeline, "power_w", "Transmit power", "W", "sent their task to a station"),
       settingCard(timeline, "cpu_hz", "CPU frequency", "Hz", "ran their task themselves"),
     ],
     timeless: beliefs,
     gauges: limits.gauges,
+    steerable: {
+      targets,
+      drainable: stations,
+      devices: problem.devices.map(({ id }) => id),
+      knobs: ["power_w", "cpu_hz"]
+        .filter((name) => problem.devices.some((each) => each[name]))
+        .map((name) => ({ name })),
+    },
   };
+}
+
+function loadColumns({ capacity }, { all }) {
+  const peak = ({ name, peak: most }) =>
+    own(capacity, name) === undefined ? count(most) : `${count(most)} of ${count(capacity[name])}`;
+  return [
+    ["Mean load", ({ tasks }) => number(tasks / all.slots)],
+    ["Peak load", peak],
+  ];
 }
 
 function offloadedTile({ counts }) {
@@ -58,13 +86,20 @@ function coverageTile({ cost, low, high }) {
   );
 }
 
-function driftTile(drift) {
-  return (
-    Boolean(drift?.kind) && tile("Network", sentenceCase(drift.kind), `with ${percent(drift.confidence)} confidence`)
-  );
+/** Says what was detected. That nothing is changing just now would not mean that all is well. */
+function networkTile(learned, stations) {
+  const failing = stations.filter((name) => isFailing(learned, name));
+  if (failing.length)
+    return tile(
+      "Stations",
+      h("span.error", `${count(failing.length)} failing`),
+      h("bdi", failing.slice(0, 5).join(", ")),
+    );
+  const latest = changesOf(learned).at(-1);
+  return latest && tile("Last change", `Slot ${count(latest.slot)}`, latest.message);
 }
 
-function targetsCard(timeline, colours, query) {
+function devicesCard(timeline, colours, query) {
   const { targets, devices, counts, paging, stride } = timeline.decisions;
   const aside = query && h(".row", searchBox("Find devices", "device", query.device), pager(paging, "devices"));
   const note = `Each device’s target, slot by slot. A gap is a slot with no task. ${sampled(stride)}`;
@@ -73,7 +108,7 @@ function targetsCard(timeline, colours, query) {
     "Where tasks ran",
     { wide: true, note, aside },
     devices.length > 0 && legend(targets.map((name, number) => isListed(number) && [name, colours[number]])),
-    h("div", paging.total > FEW_DEVICES && sharesChart(timeline, colours)),
+    h("div", paging.total > FEW_DEVICES && query?.device && sharesChart(timeline, colours)),
     h("div", devices.length ? targetsChart(timeline, colours) : placeholder("No device’s name contains that.")),
   );
 }
@@ -82,7 +117,7 @@ const margin = (devices) => ({
   l: Math.max(68, 36 + 7 * Math.min(largest(devices.map(({ length }) => length)), LONGEST_LABEL)),
   r: 12,
   t: 8,
-  b: 42,
+  b: 54,
 });
 
 function sharesChart(timeline, colours) {
@@ -137,7 +172,7 @@ function targetsChart(timeline, colours) {
   };
   const between = { type: "line", xref: "paper", x0: 0, x1: 1, line: { color: colour("surface"), width: 3 } };
   return chart(timeline, [map], y, {
-    height: 50 + Math.max(devices.length * (devices.length > FEW_DEVICES ? 18 : 26), 48),
+    height: 62 + Math.max(devices.length * (devices.length > FEW_DEVICES ? 18 : 26), 48),
     label: "The target of each device",
     hovermode: "closest",
     margin: margin(devices),

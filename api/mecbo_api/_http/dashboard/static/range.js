@@ -2,7 +2,7 @@
 
 import { download } from "./api.js";
 import { h } from "./dom.js";
-import { count } from "./format.js";
+import { count, sentenceCase } from "./format.js";
 import { go } from "./place.js";
 import { redraw } from "./redraw.js";
 import { choices, icon } from "./widgets.js";
@@ -11,6 +11,14 @@ const LATEST = [10_000, 1000, 100];
 const downloads = { busy: new Set(), error: null };
 
 export function rangeBar(id, timeline, { first, last, latest }) {
+  const { noun } = timeline;
+  const opened = {
+    type: "number",
+    min: 0,
+    required: true,
+    "aria-label": `Open a ${noun}`,
+    placeholder: sentenceCase(noun),
+  };
   const unbounded = { first: null, last: null };
   const presets = LATEST.map((size) => [
     `Last ${count(size)}`,
@@ -28,14 +36,29 @@ export function rangeBar(id, timeline, { first, last, latest }) {
     });
   return h(
     ".toolbar",
-    choices("Slots shown", [["All", { ...unbounded, latest: null }, !first && !last && !latest], ...presets]),
-    h(".bounds", "Slots", bound("First slot", first, timeline.first), "to", bound("Last slot", last, timeline.last)),
+    choices(`${sentenceCase(noun)}s shown`, [
+      ["All", { ...unbounded, latest: null }, !first && !last && !latest],
+      ...presets,
+    ]),
+    h(
+      ".bounds",
+      `${sentenceCase(noun)}s`,
+      bound(`First ${noun}`, first, timeline.first),
+      "to",
+      bound(`Last ${noun}`, last, timeline.last),
+    ),
+    h("form.bounds", { onsubmit }, h("input", opened), h("button", "Why?")),
     h(
       ".row.downloads",
       ["slots", "decisions"].map((rows) => downloadButton(id, { rows, first, last, latest })),
     ),
     downloads.error?.id === id && h("p.error", { role: "alert" }, downloads.error.message),
   );
+}
+
+function onsubmit(event) {
+  event.preventDefault();
+  go({ slot: event.target.querySelector("input").valueAsNumber });
 }
 
 function onchange({ target }) {
@@ -61,7 +84,7 @@ function downloadButton(id, query) {
   const label = query.rows === "slots" ? "History CSV" : "Decisions CSV";
   return h(
     "button",
-    { onclick, title: "Every slot in the range shown" },
+    { onclick, title: "Every row in the range shown" },
     icon("download"),
     downloads.busy.has(name) ? "Downloading…" : label,
   );

@@ -7,17 +7,12 @@ export const sum = (values) => known(values).reduce((total, value) => total + va
 export const largest = (values) => known(values).reduce((a, b) => Math.max(a, b), -Infinity);
 export const least = (values) => known(values).reduce((a, b) => Math.min(a, b), Infinity);
 
-function median(values) {
-  const sorted = known(values).sort((a, b) => a - b);
-  const middle = (sorted.length - 1) / 2;
-  return sorted.length ? (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2 : null;
-}
-
-/** The median of each value and up to `reach` on either side. Unlike a mean, it keeps steps sharp and ignores spikes. */
-export function smooth(values, reach) {
-  return values.map((_, place) => {
-    const near = Math.min(reach, place);
-    return median(values.slice(place - near, place + near + 1));
+/** At each place, the mean of the latest `size` values that are known. */
+export function trailingMean(values, size) {
+  const latest = [];
+  return values.map((value) => {
+    if (isNumber(value) && latest.push(value) > size) latest.shift();
+    return latest.length ? sum(latest.map((each) => each / latest.length)) : null;
   });
 }
 

@@ -1,6 +1,6 @@
 // Small parts that several views share.
 
-import { h } from "./dom.js";
+import { h, render } from "./dom.js";
 import { count } from "./format.js";
 import { amend, linkWith } from "./place.js";
 
@@ -12,6 +12,8 @@ const ICONS = {
   warn: "M8 2 14.5 13.5h-13zM8 6.5v3M8 11.5v.1",
   bad: "M8 1.8a6.2 6.2 0 1 0 0 12.4A6.2 6.2 0 0 0 8 1.8zM8 5v3.5M8 11v.1",
   neutral: "M4 8h8",
+  held: "M6 3.5v9M10 3.5v9",
+  close: "M4 4l8 8M12 4l-8 8",
 };
 const TYPING_MS = 200;
 
@@ -31,9 +33,28 @@ export function card(title, { note, aside, wide } = {}, ...content) {
   return h("section.card", { key: title, class: wide && "wide", "aria-label": title }, heading, content);
 }
 
+/** Each pair is `[label, value]`. */
+export const figures = (pairs) =>
+  h(
+    "dl.figures",
+    pairs.filter(Boolean).map(([label, value]) => h("div", h("dt", label), h("dd", value))),
+  );
+
+/** It is modal for as long as it is drawn. */
+export function dialog(title, onclose, ...content) {
+  const onclick = ({ target }) => target.closest("dialog").close();
+  const heading = h("header", h("h2", title), h("button.plain", { onclick, "aria-label": "Close" }, icon("close")));
+  const draw = (element) => {
+    render(element, [h("div", heading, content)]);
+    if (!element.dataset.shown) element.showModal();
+    element.dataset.shown = "yes";
+  };
+  return h("dialog", { key: title, "aria-label": title, onclose, draw });
+}
+
 export const placeholder = (text) => h("p.placeholder", text);
 
-/** Each entry is `[label, colour, shape]`; the shapes are box, line, dash, dot and band. */
+/** Each entry is `[label, colour, shape]`; the shapes are box, line, dash, dot, square and diamond. */
 export function legend(entries) {
   const item = ([label, colour, shape = "box"]) =>
     h("li", h("i.mark", { class: shape, style: { color: colour } }), h("bdi", label));

@@ -1,0 +1,74 @@
+// The saving that a holdout has measured, beside how each arm keeps the budgets.
+
+import { h } from "./dom.js";
+import { count, isNumber, number, percent, tenths } from "./format.js";
+import { budgetTerms } from "./limits.js";
+import { card, pill, table } from "./widgets.js";
+
+const TITLE = "Saving against the baseline";
+const STATES = {
+  better: ["good", "Cheaper"],
+  worse: ["bad", "Dearer"],
+  unclear: ["neutral", "May be chance"],
+  "too-little-data": ["neutral", "Too little data"],
+  undefined: ["neutral", "No figure"],
+};
+
+export function savingCard({ problem, learned: { holdout }, controls }) {
+  if (!holdout) return null;
+  const { saving, low, high, state, message, share } = holdout;
+  const [tone, verdict] = STATES[state];
+  const { baseline } = problem.holdout;
+  const named = typeof baseline === "string" ? baseline : "a fixed decision";
+  const paused = controls.some(({ action }) => action === "pause") ? " Nothing is measured during the pause." : "";
+  const note = `About ${percent(share)} of decisions go to the baseline, ${named}, in random blocks.${paused}`;
+  const headline = isNumber(saving)
+    ? [
+        h("p.headline", h("b", tenths(Math.abs(saving))), ` ${saving < 0 ? "more" : "less"} cost than the baseline`),
+        intervalBar(saving, low, high),
+        h("p.note", `95 % interval of the saving: ${tenths(low)} to ${tenths(high)}`),
+      ]
+    : h("p", message);
+  return card(
+    TITLE,
+    { note, aside: pill(tone, verdict) },
+    h(".saving", h("div", { class: tone }, headline), h("div", arms(holdout))),
+  );
+}
+
+function intervalBar(saving, low, high) {
+  const margin = (Math.max(high, 0) - Math.min(low, 0)) / 20;
+  const [from, to] = [Math.min(low, 0) - margin, Math.max(high, 0) + margin];
+  const at = (value) => (100 * (value - from)) / (to - from) || 0;
+  return h(
+    ".interval.about-zero",
+    { "aria-hidden": "true" },
+    h("span", { style: { left: `${at(0)}%` } }, "0"),
+    h("i", { style: { left: `${at(low)}%`, width: `${at(high) - at(low)}%` } }),
+    h("b", { style: { left: `${at(saving)}%` } }),
+  );
+}
+
+function arms(holdout) {
+  const figure = (label, show) => ({ label, show: (arm) => show(holdout[arm]) });
+  const standing = (budget) => {
+    const { wanted, amount } = budgetTerms(budget);
+    const show = (arm) => {
+      const { mean, kept } = budget[arm];
+      return [amount(mean), " ", kept !== null && pill(kept ? "good" : "bad", kept ? "Kept" : "Broken")];
+    };
+    return { label: [h("bdi", `Budget: ${budget.id}`), h("span.note", ` ${wanted}`)], show };
+  };
+  const rows = [
+    figure("Decisions measured", ({ decisions }) => count(decisions)),
+    figure("Mean cost", ({ cost }) => number(cost)),
+    figure("Tasks lost", ({ lost }) => count(lost)),
+    ...holdout.budgets.map(standing),
+  ];
+  const columns = [
+    ["Since the holdout began", ({ label }) => label],
+    ["Controller", ({ show }) => show("controller")],
+    ["Baseline", ({ show }) => show("baseline")],
+  ];
+  return table("the two arms", columns, rows);
+}
