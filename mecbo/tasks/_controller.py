@@ -67,6 +67,10 @@ class TasksController(Controller[TasksProblem]):
     def is_in_flight(self, slot: int) -> bool:
         return slot in self._in_flight.tasks
 
+    def was_timed_out(self, slot: int) -> bool:
+        """Whether feedback for this slot comes after its task was given up at the problem's `timeout_s`."""
+        return self._in_flight.was_timed_out(slot)
+
     def follow(self, suggestion: Suggestion) -> None:
         target, timeout_s = suggestion.decision["target"], self.problem.timeout_s
         for slot, sent in self._in_flight.add(suggestion.slot, suggestion.context, target, timeout_s).items():

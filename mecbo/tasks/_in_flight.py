@@ -34,6 +34,7 @@ class InFlight:
         self.clock_s: float | None = None
         self._offset_s = 0.0
         self._longest_s = 0.0
+        self._timed_out = [0, -1]  # the span of slots whose silent tasks ran into `timeout_s`
         self._counts: Counter[str | tuple[str]] = Counter()
 
     def now(self, context: Json) -> float:
@@ -65,6 +66,8 @@ class InFlight:
             self._offset_s = now - given
         self.clock_s = now
         given_up = {each: self._pop(each) for each in self._stale(now, timeout_s)}
+        if given_up:
+            self._timed_out = [self._timed_out[0] if timeout_s else max(given_up) + 1, max(given_up)]
         self.tasks[slot] = sent = Sent(now, target, context.get("device", ""))
         self._counts[_place(target, sent.device)] += 1
         return given_up
@@ -79,13 +82,19 @@ class InFlight:
         self._longest_s = max(self._longest_s * _LONGEST_KEPT, self.clock_s - sent.time_s)
         return sent
 
+    def was_timed_out(self, slot: int) -> bool:
+        """Of a task that has had no feedback yet: whether it was given up at `timeout_s`."""
+        return slot not in self.tasks and self._timed_out[0] <= slot <= self._timed_out[1]
+
     def save(self) -> Json:
         tasks = [[slot, *sent] for slot, sent in self.tasks.items()]
-        return {"tasks": tasks, "clock_s": self.clock_s, "offset_s": self._offset_s, "longest_s": self._longest_s}
+        times = {"clock_s": self.clock_s, "offset_s": self._offset_s, "longest_s": self._longest_s}
+        return {"tasks": tasks, "timed_out": list(self._timed_out), **times}
 
     def load(self, state: Json) -> None:
         self.tasks = OrderedDict((slot, Sent(*sent)) for slot, *sent in state["tasks"])
         self.clock_s, self._offset_s, self._longest_s = state["clock_s"], state["offset_s"], state["longest_s"]
+        self._timed_out = list(state["timed_out"])
         self._counts = Counter(_place(sent.target, sent.device) for sent in self.tasks.values())
 
     @property

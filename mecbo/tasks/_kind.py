@@ -8,6 +8,8 @@ TASKS = Kind(
     problem=TasksProblem,
     controllers={
         "thompson": "mecbo.tasks._thompson.controller:Thompson",
+        "tvbo": "mecbo.tasks._tvbo:Tvbo",
+        "contextual-tvbo": "mecbo.tasks._tvbo:ContextualTvbo",
         "least-outstanding": "mecbo.tasks._rules:LeastOutstanding",
         "round-robin": "mecbo.tasks._rules:RoundRobin",
         "peak-ewma": "mecbo.tasks._rules:PeakEwma",

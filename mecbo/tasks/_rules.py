@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,14 +24,14 @@ class RuleOptions(Options):
 
 
 class Rule(TasksController):
-    options_type: Any = RuleOptions
+    options_type: ClassVar[type[RuleOptions]] = RuleOptions
 
     def check_problem(self, problem: TasksProblem) -> None:
         super().check_problem(problem)
         for name in self.options.knobs.keys() - problem.knobs.keys():
             raise InvalidInput("controller.knobs", f"there is no knob {name!r}")
         if self.options.knobs:
-            for target in np.flatnonzero(problem.space.usable):
+            for target in np.flatnonzero(problem.space.usable).tolist():
                 problem.check_baseline(self._decision(problem, target), "controller")
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:

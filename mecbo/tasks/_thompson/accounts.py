@@ -67,6 +67,15 @@ class Accounts:
         if not failed and (counts := self.targets.get(target)):
             counts[1:] = max(counts[1] - 1, 0), max(counts[2] - _FAILURE_SMOOTHING, 0.0)
 
+    def penalty(self, metrics: Json, *, failed: bool) -> float:
+        """What a task's use of the budgets costs at today's prices."""
+        return self.typical * sum(each.price.multiplier * each.excess(metrics, failed=failed) for each in self.budgets)
+
+    def gauges(self) -> dict[str, float]:
+        """Each budget's price, and its recent reading: the metric's mean, or the share of tasks that kept the limit."""
+        gauges = {f"multiplier:{each.budget.id}": each.price.multiplier for each in self.budgets}
+        return gauges | {f"budget:{each.budget.id}": each.recent for each in self.budgets if each.count}
+
     def save(self) -> Json:
         return {
             "budgets": [budget.save() for budget in self.budgets],

@@ -126,10 +126,8 @@ class Beliefs(Saved):
 
     def dispatch(self, slot: int, context: Json, decision: Json, now_s: float, counts: Floats | None) -> None:
         """Note that a task was sent. One from a log has no `counts`."""
-        queues, target = (
-            self.logged if counts is None else self.queues,
-            self._problem.space.target_index[decision["target"]],
-        )
+        queues = self.logged if counts is None else self.queues
+        target = self._problem.space.target_index[decision["target"]]
         self._note(context)
         task, rates = self._read(queues, context, now_s, counts)
         basis, local = self.knobs.at(decision["knobs"]), self._problem.space.local
@@ -141,22 +139,9 @@ class Beliefs(Saved):
         due = 3 * max(self.lag, 0.0) or (0.0 if self.delay.first else math.inf)
         if self.delay.first:
             due += min(middle * math.exp(min(self._h.overdue * deviation, 5.0)), self.timeout)
-        row = [
-            slot,
-            target,
-            task.device,
-            q.OPEN,
-            now_s,
-            now_s + middle,
-            latency,
-            upload,
-            0.0,
-            arrival,
-            work,
-            spread,
-            due,
-        ]
-        for index in queues.add([*row, self.clock], task.covariates[target, LOAD : LOAD + q.ACTIVITIES]):
+        times = now_s, now_s + middle, latency, upload, 0.0, arrival, work
+        row = [slot, target, task.device, q.OPEN, *times, spread, due, self.clock]
+        for index in queues.add(row, task.covariates[target, LOAD : LOAD + q.ACTIVITIES]).tolist():
             self.failures.note_silence(int(queues.rows[index, q.TARGET]), queues.rows[index, q.WHEN], overdue=True)
         self.failures.note_dispatch(target, self.clock)
         self.knobs.note(target, decision["knobs"])
@@ -205,11 +190,8 @@ class Beliefs(Saved):
             if index >= 0:
                 queues.rows[index, q.STATE] = q.GONE
             return
-        outcome, measured, basis = (
-            feedback.get("outcome", "ok"),
-            feedback.get("metrics", {}),
-            self.knobs.at(decision["knobs"]),
-        )
+        outcome, measured = feedback.get("outcome", "ok"), feedback.get("metrics", {})
+        basis = self.knobs.at(decision["knobs"])
         if index < 0:  # it has left the table, so the present load stands in for what it met
             task, when, was_overdue = self._read(queues, context, heard_s, counts)[0], self.clock, False
         else:
@@ -257,10 +239,12 @@ class Beliefs(Saved):
         heard_s: float,
     ) -> bool:
         """Returns whether the delay was taken for that of a task that ran."""
-        local, row, met = self._problem.space.local, queues.rows[index] if index >= 0 else None, q.met_nothing()
+        local, row = self._problem.space.local, queues.rows[index] if index >= 0 else None
         if outcome == "ok" and (factor := self._anchor(delay)):
             self.queues.rescale(factor)
-        if row is not None:
+        if row is None:
+            met = q.met_nothing()
+        else:
             met = q.look_back(queues.rows, index, row[q.SENT] + delay, heard_s, self.failures.patience, local)
         if (
             outcome == "timeout"
@@ -320,7 +304,7 @@ class Beliefs(Saved):
                 regression.admit(group, row)
 
     def _regressions(self) -> list[Regression]:
-        return [model.regression for model in (self.delay, self.failures, *self.metrics.values())]
+        return [self.delay.regression, self.failures.regression, *(each.regression for each in self.metrics.values())]
 
     def _delay_is_plain(self) -> bool:
         """Delays that are often zero need a model that takes no logarithm."""
@@ -328,8 +312,10 @@ class Beliefs(Saved):
 
     def _carry_over(self, old_targets: Ints) -> None:
         problem = self._problem
-        for part in (self.queues, self.logged, self.delay, self.failures, *self.metrics.values()):
+        for part in (self.queues, self.logged, self.delay, self.failures):
             part.carry_over(old_targets)
+        for model in self.metrics.values():
+            model.carry_over(old_targets)
         wanted = sorted({*problem.weights, *(budget.metric for budget in problem.budgets)})
         self.metrics = {name: self.metrics[name] for name in wanted if name in self.metrics}
         if not self._delay_is_plain():

@@ -61,6 +61,10 @@ class BudgetAccount:
         misses[1] = misses.mean(axis=0)  # a lucky draw is no licence to miss, unless the price is low
         return misses
 
+    def excess(self, metrics: Json, *, failed: bool) -> float:
+        reading = self._reading(metrics, failed=failed)
+        return self.failure_excess * failed if reading is None else self._excess(reading)
+
     def charge(self, metrics: Json, *, failed: bool) -> None:
         """A metric that is missing from a failed task misses its limit. It has no value to add to a mean."""
         if (reading := self._reading(metrics, failed=failed)) is None:

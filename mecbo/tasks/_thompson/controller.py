@@ -1,5 +1,6 @@
 """The controller: it chooses by the beliefs, and hands each record to them and to the accounts."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -19,6 +20,7 @@ from mecbo.tasks._thompson.switching import Switching
 from mecbo.typing import Floats, Json
 
 _MEAN, _DRAW = range(2)
+_UNTRIED = 3.0  # typical costs, the benefit of the doubt that a new target gets
 _BAD_OUTCOME = 2.0  # deviations
 _LIKELY_FAILURE = 0.05  # from here on, a failure lies within the 90 % interval
 
@@ -43,7 +45,6 @@ class Thompson(TasksController):
         self._beliefs, self._accounts = Beliefs(problem, self.hyperparameters), Accounts(problem)
         self._h, self._switching = self.hyperparameters, Switching()
         self._guardrail = Guardrail(problem, problem.guardrail) if problem.guardrail else None
-        self._timed_out = [0, -1]  # the span of slots whose silent tasks were entered as timeouts
         self._bounds: dict[int, list[float]] = {}  # the intervals that open tasks were given
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
@@ -60,22 +61,25 @@ class Thompson(TasksController):
         is_open, counts = self.open_targets(context)
         beliefs, space = self._beliefs, self.space
         situation = beliefs.situation(context, self._in_flight.now(context), counts, rng)
-        offsets = np.where(is_open, 0.0, np.inf) + np.outer([0, 1], self._curiosity())
         switching = self._switching.penalties(context.get("device", ""), self.problem.switch_cost, len(counts))
-        offsets = (offsets + switching)[:, :, None]
+        offsets = np.array(
+            [
+                [(math.inf, math.inf) if shut else (penalty, penalty + curiosity)]
+                for shut, penalty, curiosity in zip((~is_open).tolist(), switching, self._curiosity(), strict=True)
+            ]
+        ).transpose(2, 0, 1)
         settings, basis, barred = beliefs.knobs.search(
             lambda basis: self._price(situation, basis).score + offsets, context.get("pinned", {}), rng
         )
         priced = self._price(situation, basis)
         scores = priced.score + barred
-        best, chosen = (
-            divmod(int(index), len(basis)) for index in (scores + offsets).reshape(2, -1).argmin(axis=1)[[0, view]]
-        )
+        cheapest = (scores + offsets).reshape(2, -1).argmin(axis=1).tolist()
+        best, chosen = divmod(cheapest[_MEAN], len(basis)), divmod(cheapest[view], len(basis))
         decision = space.decision(chosen[0], settings[chosen[1]])
-        memo: Json = {"explored": True} if decision != space.decision(best[0], settings[best[1]]) else {}
-        ruled_out = report.ruled_out(
-            space, beliefs, counts, is_open, priced.cost[0] + barred, scores[0], switching, chosen[0]
-        )
+        explored = chosen != best and decision != space.decision(best[0], settings[best[1]])
+        memo: Json = {"explored": True} if explored else {}
+        charges = priced.charges[_MEAN] if isinstance(priced.charges, np.ndarray) else None
+        causes = report.ruled_out(space, beliefs, counts, scores[_MEAN], charges, switching, chosen[0])
         law = self._outcome(situation, priced, basis, chosen)
         if self._guardrail and (baseline := self._guardrail.baseline(context, is_open, rng)) != decision:
             safe_basis = beliefs.knobs.at(baseline["knobs"])[None]
@@ -85,16 +89,17 @@ class Thompson(TasksController):
             if self._guardrail.affords(risk := _bad_outcome(law) - estimate):
                 memo["stake"] = [estimate, risk]
             else:
-                ruled_out |= {decision["target"]: "guardrail"} if decision["target"] != baseline["target"] else {}
+                causes[decision["target"]] = "guardrail"
                 decision, law, memo = baseline, safe, {}
-        if ruled_out := {name: cause for name, cause in ruled_out.items() if name != decision["target"]}:
-            memo["ruled_out"] = ruled_out
+        causes.pop(decision["target"], None)
+        if causes:
+            memo["ruled_out"] = causes
         if not self._has_learned():
             return Proposal(decision, memo or None)
-        costs = priced.cost[0, np.arange(len(counts)), scores[0].argmin(axis=1)].tolist()
+        costs = [priced.cost.item(_MEAN, n, m) for n, m in enumerate(scores[_MEAN].argmin(axis=1).tolist())]
         costs[space.target_index[decision["target"]]] = law.cost
         memo["costs"] = [
-            float(f"{cost:.4g}") if usable else None for cost, usable in zip(costs, space.usable, strict=True)
+            float(f"{cost:.4g}") if usable else None for cost, usable in zip(costs, space.usable.tolist(), strict=True)
         ]
         return Proposal(decision, memo, self._prediction(law))
 
@@ -110,18 +115,21 @@ class Thompson(TasksController):
     def _has_learned(self) -> bool:
         return bool(self._beliefs.delay.first) or any(model.count for model in self._beliefs.metrics.values())
 
-    def _curiosity(self) -> Floats:
+    def _curiosity(self) -> list[float]:
         """Each target is tried once, and again when long unused, for a posterior can be confidently wrong.
 
         Until a target has answered, each task that it holds counts against it.
         """
-        unit, beliefs = self._accounts.typical or 1.0, self._beliefs
-        tried = beliefs.failures.outages.last_tried
-        bonus = np.where(tried > 0, ((beliefs.clock - tried) / self._h.retry_after) ** 2, 3.0)
-        if beliefs.failures.has_answered.all():
-            return -unit * bonus
-        totals = self._in_flight.totals()
-        return unit * (np.array([totals[name] for name in self.space.targets]) * ~beliefs.failures.has_answered - bonus)
+        unit, failures, now = self._accounts.typical or 1.0, self._beliefs.failures, self._beliefs.clock
+        bonuses = [
+            ((now - tried) / self._h.retry_after) ** 2 if tried else _UNTRIED
+            for tried in failures.outages.last_tried.tolist()
+        ]
+        if silent := [n for n, answered in enumerate(failures.has_answered.tolist()) if not answered]:
+            totals = self._in_flight.totals()
+            for n in silent:
+                bonuses[n] -= totals[self.space.targets[n]]
+        return [-unit * bonus for bonus in bonuses]
 
     def _prediction(self, law: Outcome) -> Json:
         interval = self._accounts.interval
@@ -146,14 +154,10 @@ class Thompson(TasksController):
             self._guardrail.follow(suggestion)
 
     def observe(self, observation: Observation) -> None:
-        slot, context, decision, feedback = (
-            observation.slot,
-            observation.context,
-            observation.decision,
-            observation.feedback,
-        )
+        slot, context = observation.slot, observation.context
+        decision, feedback = observation.decision, observation.feedback
         accounts, is_logged = self._accounts, observation.suggested is None
-        was_timed_out = not (is_logged or self.is_in_flight(slot)) and self._timed_out[0] <= slot <= self._timed_out[1]
+        was_timed_out = not is_logged and self.was_timed_out(slot)
         super().observe(observation)
         failed, presumed = feedback.get("outcome", "ok") != "ok", accounts.failure_cost
         paid = presumed if failed else self.problem.cost(observation)
@@ -186,7 +190,6 @@ class Thompson(TasksController):
 
     def _give_up(self, slot: int, sent: Sent) -> None:
         timed_out = self.problem.timeout_s is not None
-        self._timed_out = [self._timed_out[0] if timed_out else slot + 1, slot]
         self._beliefs.lose(slot, sent.target, sent.device, timed_out=timed_out)
         if timed_out:
             self._accounts.enter(sent.target, {}, failed=True)
@@ -217,7 +220,6 @@ class Thompson(TasksController):
             "accounts": self._accounts.save(),
             "switching": self._switching.save(),
             "guardrail": self._guardrail.save() if self._guardrail else None,
-            "timed_out": list(self._timed_out),
             "bounds": [[slot, *bounds] for slot, bounds in self._bounds.items()],
         }
 
@@ -228,7 +230,7 @@ class Thompson(TasksController):
         self._switching.load(state["switching"])
         if self._guardrail:
             self._guardrail.load(state["guardrail"])
-        self._timed_out, self._bounds = list(state["timed_out"]), {slot: bounds for slot, *bounds in state["bounds"]}
+        self._bounds = {slot: bounds for slot, *bounds in state["bounds"]}
 
     def status(self) -> Json:
         status = report.status(self.problem, self._beliefs, self._accounts, self._in_flight)
@@ -237,7 +239,7 @@ class Thompson(TasksController):
         return status
 
     def gauges(self) -> dict[str, float]:
-        gauges = {f"multiplier:{each.budget.id}": each.price.multiplier for each in self._accounts.budgets}
+        gauges = self._accounts.gauges()
         return gauges | {"regression": self._guardrail.account.share} if self._guardrail else gauges
 
     def alerts(self) -> list[Alert]:

@@ -66,7 +66,7 @@ class Covariates(Saved):
         """What is not told, or not yet known, counts as usual."""
         covariates, words = self._blank.copy(), []
         size, work = self._amount(context, "size"), self._amount(context, "work")
-        covariates[:, 1:4] = size, 0.0 if "work" in context else size, work
+        covariates[:, 1], covariates[:, 2], covariates[:, 3] = size, 0.0 if "work" in context else size, work
         for name, value in context.get("features", {}).items():
             if isinstance(value, str | bool):
                 if (row := self.words.get(f"{name}\n{value}")) is not None:

@@ -53,7 +53,7 @@ class DelayModel(Measured):
 
     def transfers(self, coefficients: Floats) -> Floats:
         """Each target's latency and upload at a middling setting."""
-        return self.unit * np.exp(coefficients[0, :, LATENCY:, 0]).sum(axis=1)
+        return _transfers(coefficients, self.unit)
 
     def forecast(self, coefficients: Floats, basis: Floats, waits: Floats, local: int) -> tuple[Forecast, Floats]:
         """Each option's delay, and the delay that it would add to later tasks."""
@@ -141,6 +141,14 @@ def _delay(
     for p in range(3):
         variance += slopes[p] ** 2 * noise[p]
     return delay, variance + 1e-4
+
+
+@kernel
+def _transfers(coefficients: Floats, unit: float) -> Floats:
+    transfers = np.empty(coefficients.shape[1])
+    for n in range(len(transfers)):
+        transfers[n] = unit * (math.exp(coefficients[0, n, LATENCY, 0]) + math.exp(coefficients[0, n, UPLOAD, 0]))
+    return transfers
 
 
 @kernel

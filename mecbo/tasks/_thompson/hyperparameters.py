@@ -26,6 +26,10 @@ class Hyperparameters:
     """The deviation of a drifting logarithm, at first. It is then learned."""
     link_drift: float = 0.2
     """The same for a link's."""
+    metric_drift: float = 0.015
+    """The same for any metric other than delay."""
+    fleeting: float = 1.0
+    """The share of fast drift's uncertainty that is explored."""
     adaptation: float = 0.05
     """The step by which that is learned."""
     jump_threshold: float = 1.6

@@ -18,6 +18,7 @@ _CENTRE_SMOOTHING = 0.1
 _RANDOM_STARTS, _ROUNDS = 32, 3
 _STEPS = np.array([sign * 2**power for power in range(8) for sign in (-1, 1)])
 MAIN, CURVE, BUMP, PAIR = range(4)
+_NO_KNOBS = np.ones(1)
 
 
 class Function(NamedTuple):
@@ -52,7 +53,8 @@ class KnobBasis(Saved):
 
     def note_answer(self, basis: Floats) -> None:
         self.answers += 1
-        self.centre += _CENTRE_SMOOTHING * (basis - self.centre)
+        if self._space.knobs:
+            self.centre += _CENTRE_SMOOTHING * (basis - self.centre)
 
     def novelty(self, basis: Floats) -> Floats:
         """(M,), roughly the variance of each setting's effect beside the usual one's: the prior's, over 1 + answers/J.
@@ -107,7 +109,7 @@ class KnobBasis(Saved):
     def at(self, knobs: Json) -> Floats:
         """φ (J,) for any values, on the grid or off it. A knob that is absent adds nothing."""
         if len(self._singles) == 1:
-            return np.ones(1)
+            return _NO_KNOBS
         values = [knobs.get(name) for name in self._space.knobs] + [1]
         row = np.array([0.0 if (value := values[each.knob]) is None else each.of(value) for each in self._singles])
         return row[self._first] * row[self._second]

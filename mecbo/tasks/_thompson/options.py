@@ -20,6 +20,8 @@ class Priced(NamedTuple):
     """What the task itself is expected to pay."""
     score: Floats
     """That, its harm to later tasks, and the budgets' prices."""
+    charges: Floats | float
+    """The last of these alone."""
 
 
 class Outcome(NamedTuple):
@@ -59,18 +61,21 @@ def price(
     if problem.failure_cost is None:  # a task that is dear anyway is not better lost
         loss = np.maximum(loss, np.abs(usual))
     cost = usual + forecasts.failure * loss
-    score, delay_weight = cost, max(problem.weights.get(DELAY, 0.0), 0.0)
+    charges: Floats | float = 0.0
+    delay_weight = max(problem.weights.get(DELAY, 0.0), 0.0)
     for account in accounts.budgets:
         if multiplier := account.price.multiplier * (accounts.typical or 1.0):
-            score = score + multiplier * account.expected_excess(
+            charges = charges + multiplier * account.expected_excess(
                 forecasts.metrics[account.budget.metric], forecasts.failure
             )
             if account.budget.metric == DELAY and account.budget.sign > 0 and account.spread:
                 # A second more for another task costs it this much of the budget, or for a share about this much.
                 late = 0.5 / (abs(account.budget.limit) or math.inf) if account.budget.share else 1.0
                 delay_weight += multiplier * late / account.spread
-    risk = caution * (delay_weight * forecasts.metrics[DELAY].mean if DELAY in problem.weights else 0.0)
-    return Priced(forecasts, cost, score + externality * delay_weight * forecasts.harm + risk)
+    score = cost + externality * delay_weight * forecasts.harm
+    if problem.knobs and DELAY in problem.weights:
+        score += caution * delay_weight * forecasts.metrics[DELAY].mean
+    return Priced(forecasts, cost, score + charges if problem.budgets else score, charges)
 
 
 def outcome(

@@ -5,6 +5,7 @@ Physics shapes them, as in "an upload takes time in proportion to its size", but
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from mecbo.tasks._thompson.covariates import SHAPES, Covariates
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
@@ -43,11 +44,10 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(LINK, LATENCY, 0.5, adapts=True),
         Term(LINK, UPLOAD, 0.5, adapts=True),
     ]
-    for time, jump in ((h.slow_time, 1.0), (h.fast_time, 0.0)):
-        terms += [
-            Term(TARGET, part, h.drift, drift_time=time, adapts=True, jump=jump) for part in (WORK, LATENCY, UPLOAD)
-        ]
-        terms += [Term(LINK, part, h.link_drift, drift_time=time, adapts=True) for part in (LATENCY, UPLOAD)]
+    for time, jump, worth in ((h.slow_time, 1.0, 1.0), (h.fast_time, 0.0, h.fleeting)):
+        drifting = partial(Term, drift_time=time, adapts=True, worth=worth)
+        terms += [drifting(TARGET, part, h.drift, jump=jump) for part in (WORK, LATENCY, UPLOAD)]
+        terms += [drifting(LINK, part, h.link_drift) for part in (LATENCY, UPLOAD)]
     for part, size in ((WORK, 1.0), (UPLOAD, 1.0), (LATENCY, 0.7)):
         terms += _told_of_targets(covariates, part, 2 * h.feature_effect * size)
     terms += [Term(SHARED, UPLOAD, h.feature_effect, f"linear {name}") for name in covariates.framed["task"]]
@@ -65,11 +65,11 @@ def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -
         Term(TARGET, 0, 0.3, "size"),
         Term(TARGET, 0, 0.3, "work"),
         Term(TARGET, 0, 0.1, "load"),
-        Term(TARGET, 0, h.drift / 3, drift_time=h.slow_time, adapts=True, jump=1.0),
+        Term(TARGET, 0, h.metric_drift, drift_time=h.slow_time, adapts=True, jump=1.0),
         Term(DEVICE, 0, 0.3, "local", adapts=True),
         Term(DEVICE, 0, 0.1, adapts=True),
         Term(LINK, 0, 0.1, adapts=True),
-        Term(LINK, 0, h.drift / 3, drift_time=h.slow_time, adapts=True),
+        Term(LINK, 0, h.metric_drift, drift_time=h.slow_time, adapts=True),
     ]
     return [
         *terms,

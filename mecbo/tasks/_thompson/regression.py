@@ -21,8 +21,9 @@ from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
 SHARED, TARGET, DEVICE, LINK, WORD, WORD_TARGET = range(6)  # the odd ones have a block for each target
-_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP, _INFORMATION = range(10)
-_FIRST_PACE = 8.0  # how much faster a prior variance is learned while little is known of it
+_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP, _INFORMATION, _WORTH = range(11)
+_FIRST_INFORMATION = 0.5  # of a learned variance's logarithm: the precision of its prior
+_LARGEST_VARIANCE = 2.0
 Tables = tuple[Floats, ...]
 
 
@@ -39,6 +40,8 @@ class Term(NamedTuple):
     """Whether its prior variance is learned."""
     jump: float = 0.0
     """The share of a sudden change's variance that it takes."""
+    worth: float = 1.0
+    """The share of its uncertainty that is explored: less where what is learned soon ceases to hold."""
 
     @property
     def name(self) -> str:
@@ -59,7 +62,7 @@ class Regression(Saved):
     def __init__(self, parts: int) -> None:
         self.parts, self.targets = parts, 0
         self.names: list[list[str]] = [[] for _ in range(6)]
-        self.terms: Tables = tuple(np.zeros((10, 0)) for _ in range(6))
+        self.terms: Tables = tuple(np.zeros((11, 0)) for _ in range(6))
         self.blocks: Tables = tuple(np.zeros((0, 1)) for _ in range(6))
 
     def load(self, state: dict) -> None:
@@ -156,12 +159,13 @@ class Regression(Saved):
 
 
 def _table(terms: Sequence[Term], column: dict[str, int], function: dict[str, int], time: float) -> Floats:
-    table = np.zeros((10, len(terms)))
+    table = np.zeros((11, len(terms)))
     for i, term in enumerate(terms):
         variance = term.deviation**2
         table[:_VARIANCE, i] = term.part, column[term.covariate], function[term.basis], term.mean
         table[_VARIANCE:_DRIFTS, i] = variance, term.drift_time or time, variance * term.adapts
         table[_DRIFTS:_INFORMATION, i] = term.drift_time > 0, term.jump
+        table[_WORTH, i] = term.worth
     return table
 
 
@@ -230,7 +234,7 @@ def _draw(
                 for i in range(len(mean)):
                     # E[exp θ] = exp(m + v/2): drift is noise that no learning removes.
                     centre = mean[i] + 0.5 * terms[group][_DRIFTS, i] * min(covariance[i, i], table[_VARIANCE, i])
-                    drawn = centre + draw[i] + dot(coupling[i], shared_draw)
+                    drawn = centre + table[_WORTH, i] * draw[i] + dot(coupling[i], shared_draw)
                     part, covariate, basis = int(table[_PART, i]), int(table[_COVARIATE, i]), int(table[_BASIS, i])
                     for n in range(target, target + 1 if group % 2 else targets):
                         coefficients[0, n, part, basis] += centre * covariates[n, covariate]
@@ -305,7 +309,9 @@ def _learn(
 ) -> None:
     """Condition each block, with the other blocks' variance as noise. For a target's block, given g: B ← B − K·h̃ᵀ.
 
-    A learned prior variance v climbs the marginal likelihood: log v ← log v + step·((m² + C)/v − 1).
+    A learned prior variance v climbs the marginal likelihood by Fisher scoring. By Fisher's identity an observation's
+    score in log v is s = Δ(m² + C)/2v, the change that it makes in the coefficient's second moment. Then
+    log v ← log v + s·max(1/(I₀ + Σs²), `step`).
     """
     parts, residual, total = len(update) - 2, update[-2], update[-1]
     shared, through, active = np.zeros(0), np.zeros(0), []
@@ -330,7 +336,10 @@ def _learn(
         if not 0 <= row < len(blocks[group]):
             continue
         others = max(total - variances[k] - (variances[0] if group == TARGET else 0.0), update[-1])
-        gain, table = condition(mean, covariance, jacobian, residual, others), terms[group]
+        moments, table = np.empty(len(mean)), terms[group]
+        for i in range(len(mean)):
+            moments[i] = mean[i] ** 2 + covariance[i, i]
+        gain = condition(mean, covariance, jacobian, residual, others)
         stored, size, width = blocks[group][row], len(mean), coupling.shape[1]
         stored[0] = now
         for i in range(size):
@@ -343,7 +352,9 @@ def _learn(
                 value += entry * (shared[j] - before[j])
             first = table[_FIRST_VARIANCE, i]
             if first > 0 and jacobian[i] != 0:
-                climb = min((value**2 + covariance[i, i]) / table[_VARIANCE, i] - 1, 2.0)
-                table[_INFORMATION, i] += min(climb**2, 1.0)
-                pace = step * max(1, _FIRST_PACE / (1 + table[_INFORMATION, i]))
-                table[_VARIANCE, i] = min(max(table[_VARIANCE, i] * math.exp(pace * climb), first / 400), 1.0)
+                score = (value**2 + covariance[i, i] - moments[i]) / (2 * max(table[_VARIANCE, i], moments[i] / 4))
+                score = min(max(score, -2.0), 2.0)
+                table[_INFORMATION, i] += score**2
+                pace = max(1 / (_FIRST_INFORMATION + table[_INFORMATION, i]), step)
+                variance = table[_VARIANCE, i] * math.exp(pace * score)
+                table[_VARIANCE, i] = min(max(variance, first / 400), _LARGEST_VARIANCE)

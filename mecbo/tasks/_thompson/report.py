@@ -11,7 +11,7 @@ from mecbo.tasks._space import TaskSpace
 from mecbo.tasks._thompson.accounts import Accounts
 from mecbo.tasks._thompson.beliefs import Beliefs
 from mecbo.tasks._thompson.queues import describe_discipline
-from mecbo.typing import Floats, Json, Mask
+from mecbo.typing import Floats, Json
 
 _DOWN = 0.9
 _FLAKY = 0.2  # the recent share of failures that raises an alert
@@ -63,20 +63,26 @@ def ruled_out(
     space: TaskSpace,
     beliefs: Beliefs,
     counts: Floats,
-    is_open: Mask,
-    costs: Floats,
     scores: Floats,
-    switching: Floats,
+    charges: Floats | None,
+    switching: list[float],
     chosen: int,
 ) -> dict[str, str]:
-    """`costs` and `scores` are (T, M), without the budgets' prices and with them."""
+    """What counted against each target. `scores` are (T, M), and `charges` is the budgets' part of them."""
     causes = {}
-    if switching.any():
-        best = scores.min(axis=1)
-        causes |= dict.fromkeys(np.flatnonzero(is_open & (switching > 0) & (best < best[chosen])), "switch_cost")
-    causes |= dict.fromkeys(np.flatnonzero(beliefs.failures.outages.down > _DOWN), "failing")
-    causes |= dict.fromkeys(np.flatnonzero(counts >= space.capacity), "full")
-    return {space.targets[n]: cause for n, cause in causes.items()}
+    if charges is not None or any(switching):
+        priced = scores.min(axis=1).tolist()
+        unpriced = priced if charges is None else (scores - charges).min(axis=1).tolist()
+        for n, name in enumerate(space.targets):
+            if priced[n] < priced[chosen] and switching[n]:
+                causes[name] = "switch_cost"
+            elif priced[n] > priced[chosen] and unpriced[n] < unpriced[chosen]:
+                causes[name] = "budget"
+    full, down = (counts >= space.capacity).tolist(), beliefs.failures.outages.down.tolist()
+    for name, is_full, chance in zip(space.targets, full, down, strict=True):
+        if is_full or chance > _DOWN:
+            causes[name] = "full" if is_full else "failing"
+    return causes
 
 
 def _is_failing(beliefs: Beliefs, accounts: Accounts, target: int, name: str) -> bool:

@@ -1,9 +1,7 @@
 """When a change of target is worth its `switch_cost`."""
 
-import numpy as np
-
 from mecbo.tasks._thompson.saved import Saved
-from mecbo.typing import Floats, Ints
+from mecbo.typing import Ints
 
 _MOST_DEVICES = 4096
 
@@ -19,13 +17,13 @@ class Switching(Saved):
     def __init__(self) -> None:
         self.devices: dict[str, list] = {}  # the index of its last target, and each target's gain
 
-    def penalties(self, device: str, switch_cost: float, targets: int) -> Floats:
+    def penalties(self, device: str, switch_cost: float, targets: int) -> list[float]:
         if device not in self.devices:
-            return np.zeros(targets)
+            return [0.0] * targets
         last, gains = self.devices[device]
-        penalties = np.clip(2 * switch_cost - np.array(gains), 0, switch_cost)
-        penalties[last] = 0
-        return penalties
+        return [
+            0.0 if n == last else min(max(2 * switch_cost - gain, 0.0), switch_cost) for n, gain in enumerate(gains)
+        ]
 
     def note(self, device: str, target: int, costs: list[float | None]) -> None:
         last, gains = self.devices.pop(device, (-1, []))

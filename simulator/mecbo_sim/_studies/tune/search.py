@@ -140,7 +140,7 @@ def _summary(draw: Callable[..., Scenario], family: str, seed: int, slots: int, 
 
 def _show_effects(study: Study, name: str, grid: Grid, effects: Sequence[Floats]) -> None:
     rows = [
-        [factor, str(values[effect.argmin()]), ", ".join(map("{}: {:+.1f}".format, values, effect))]
+        [factor, str(values[int(effect.argmin())]), ", ".join(map("{}: {:+.1f}".format, values, effect))]
         for (factor, values), effect in zip(grid.items(), effects, strict=True)
     ]
     caption = f"{name}, tuned on all the families. An effect is on the cost, in percent."

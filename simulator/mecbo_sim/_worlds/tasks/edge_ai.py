@@ -81,7 +81,7 @@ class EdgeAi(TaskWorld):
         self._spreads = dict.fromkeys(self._means, scenario.noise + 1e-9)
         self._settings = np.array(list(np.ndindex(measured.metrics[DELAY].shape)))
         self._permitted = self.definition.space.permitted(self._settings)[0]
-        self._cost = sum(weight * self._means[name] for name, weight in scenario.cost.items())
+        self._cost = np.sum([weight * self._means[name] for name, weight in scenario.cost.items()], axis=0)
         self._gap_s = 2 * float(self._means[DELAY].max())
         self._turns = np.zeros(len(self._settings))
         self._running: dict[str, float] = {}

@@ -348,7 +348,7 @@ def draw(family: str, seed: int, slots: int = TASKS) -> ClusterScenario:
     require_known([family], FAMILIES, "family", "family")
     draft = Draft(stream(seed, f"family {family}"), slots)
     FAMILIES[family](draft)
-    table = draft.table() | {"name": f"{family}-{seed}", "description": FAMILIES[family].__doc__, "budgets": []}
+    table: Json = draft.table() | {"name": f"{family}-{seed}", "description": FAMILIES[family].__doc__, "budgets": []}
     if draft.accuracy_wanted is not None:
         cheapest, best = parse(ClusterScenario, table).world(seed).attainable_accuracy()
         wanted = min(cheapest + draft.accuracy_wanted * (best - cheapest), 0.97 * best)
@@ -361,7 +361,7 @@ def draw(family: str, seed: int, slots: int = TASKS) -> ClusterScenario:
 
 
 def _informed_delays(scenario: ClusterScenario, seed: int) -> list[float]:
-    world, delays = scenario.world(seed), []
+    world, delays = scenario.world(seed), list[float]()
     while len(delays) < _PILOT_TASKS:
         world.step()
         delays += [outcome.figures[DELAY] for _, outcome in world.ended()]
