@@ -11,11 +11,13 @@ from mecbo_sim._cli import options
 from mecbo_sim._cli.console import check_writable, go_on, present, progress
 from mecbo_sim._cli.options import argument, option
 from mecbo_sim._report.terminal import say
-from mecbo_sim._runs.contenders import Contender, Controller, Rule
+from mecbo_sim._runs.contenders import Contender, Controller, Peer, Rule
 from mecbo_sim._runs.loop import Race
 from mecbo_sim._runs.notation import load_with_flags, name_contenders, read_budget, read_change, read_controller_spec
 from mecbo_sim._runs.results import Results
 from mecbo_sim._runs.summary import slug
+from mecbo_sim._studies.lineup import as_peer, peer_names, refusal, usual_task_peers
+from mecbo_sim._worlds.base import Scenario
 
 MAX_PACE_S = 86_400
 
@@ -23,7 +25,7 @@ MAX_PACE_S = 86_400
 def run(
     scenario: Annotated[str, argument("SCENARIO")],
     controller: Annotated[
-        list[str] | None, option("NAME", "A controller or rule, such as tvbo:rho=0.05; may repeat.")
+        list[str] | None, option("NAME", "A controller, peer or rule: tvbo:rho=0.05; may repeat.")
     ] = None,
     slots: Annotated[int | None, option("N", "Slots in each run, in place of the scenario's.")] = None,
     seeds: Annotated[int, option("N", "Runs, on seeds in a row. Default: 1.", min=1)] = 1,
@@ -109,7 +111,7 @@ def run(
         raise InvalidInput(flag, "needs --url, since without a server nothing can be kept or watched")
     # Building a world also finds a bad data file before anything is created.
     kind = loaded.world(seed).problem["kind"]
-    specs = name_contenders(loaded, controller, kind, check=url is None)
+    specs, peers = _line_up(loaded, controller, kind, in_process=url is None)
     # A load balancer's rule is also a controller, and is meant as one by whoever names it to a server.
     learners = [spec for spec in specs if spec not in loaded.rules or (url and spec in KINDS[kind].controllers)]
     check_writable(out)
@@ -127,7 +129,7 @@ def run(
                 contenders = _contenders(specs, learners, service, prefix, keep or deployment is not None)
                 if url is not None and (ids := [one.deployment for one in contenders if isinstance(one, Controller)]):
                     say(f"Deployment: {', '.join(map(str, ids))}")
-                race = races.enter_context(Race(loaded, contenders, each, pace))
+                race = races.enter_context(Race(loaded, [*contenders, *peers], each, pace))
                 for _ in range(loaded.slots):
                     race.step()
                     advance()
@@ -135,6 +137,17 @@ def run(
         present(Results(loaded, runs), out)
         if forever:
             go_on(race)
+
+
+def _line_up(
+    scenario: Scenario, given: list[str] | None, kind: str, *, in_process: bool
+) -> tuple[list[str], list[Peer]]:
+    """The names of the controllers and rules, and the peers. On tasks, the peers join unasked unless a server plays."""
+    unasked = usual_task_peers(scenario) if in_process and not given else []
+    found = {spec: as_peer(scenario, spec) for spec in given or ["default", *unasked]}
+    peers = [peer for spec, peer in found.items() if peer and not (spec in unasked and refusal(scenario, peer))]
+    ours = [spec for spec, peer in found.items() if not peer]
+    return name_contenders(scenario, ours, kind, check=in_process, peers=peer_names(scenario)) if ours else [], peers
 
 
 def _open_service(url: str | None) -> Any:

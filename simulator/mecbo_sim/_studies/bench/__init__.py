@@ -2,6 +2,8 @@
 
 SECTIONS = {
     "race": ("mecbo_sim._studies.bench.race", "The default controller against general tuners and operators' rules"),
+    "tasks": ("mecbo_sim._studies.bench.tasks", "The default controller of tasks against balancers and learners"),
+    "task-speed": ("mecbo_sim._studies.bench.task_speed", "Time and memory of the default controller of tasks"),
     "faults": ("mecbo_sim._studies.bench.faults", "The default controller under faults and constraints"),
     "holdout": ("mecbo_sim._studies.bench.holdout", "A holdout's interval against the true saving"),
     "evaluate": ("mecbo_sim._studies.bench.evaluation", "Estimates from logs against the true cost"),

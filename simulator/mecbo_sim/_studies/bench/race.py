@@ -4,15 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mecbo import InvalidInput
 from mecbo.hosting import read_controller
 from mecbo.typing import Floats
-from mecbo_sim._runs.contenders import Contender, Controller, Rule
 from mecbo_sim._runs.jobs import problem_kind
-from mecbo_sim._runs.notation import load_with_flags, name_contenders, read_controller_spec
+from mecbo_sim._runs.notation import load_with_flags
 from mecbo_sim._runs.results import Results
-from mecbo_sim._runs.summary import Table, format_estimate, format_number, saving
-from mecbo_sim._studies.peers import PEERS, peer
+from mecbo_sim._runs.summary import Table, format_estimate, format_number, mean, saving
+from mecbo_sim._studies.lineup import contender, refusal, usual_task_peers
+from mecbo_sim._studies.peers import PEERS
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.base import Scenario
 from mecbo_sim._worlds.catalog import is_shipped, read_toml, shipped_scenarios
@@ -27,6 +26,7 @@ WRONG_PRIOR = {"unlike-devices", "misleading-sizes"}
 REAL_DATA = {"urban": ("sites", "users"), "traces": ("traces",)}
 GROUPS = ["Shipped scenarios", "Other cost laws", "Held out from all tuning", "Real data", "Your scenarios"]
 SHIPPED, OTHER_LAWS, HELD_OUT, REAL, YOURS = GROUPS
+_BROKEN = 0.01  # a budget's overuse, beyond which a contender is compared with only if all others broke one too
 
 
 def run(study: Study) -> None:
@@ -35,11 +35,9 @@ def run(study: Study) -> None:
     sources = choices.scenarios or study.size(QUICK_SCENARIOS, shipped)
     scenarios = {source: _load(study, source) for source in sources}
     seeds = study.seeds(quick=2, full=10)
-    for source, scenario in list(scenarios.items()):
-        if scenario.kind != "offloading":
-            [results] = _play(study, {source: scenarios.pop(source)}, choices.controllers, seeds).values()
-            study.text(" ".join([f"{source}:", scenario.description, *scenario.notes()]))
-            study.table(source, results.table())
+    for source in [source for source, scenario in scenarios.items() if scenario.kind != "offloading"]:
+        run_alone(study, source, seeds)
+        del scenarios[source]
     if scenarios:
         _report(study, "", _play(study, scenarios, choices.controllers or CONTENDERS, seeds))
     if not choices.controllers:
@@ -52,6 +50,35 @@ def run(study: Study) -> None:
         }
         if short:
             _report(study, f"First {slots} slots", _play(study, short, [*CONTENDERS, *SLOW_PEERS], seeds[:3]))
+
+
+def run_alone(study: Study, source: str, seeds: range) -> None:
+    """One scenario in a table of its own, beside its simple rules."""
+    scenario = _load(study, source)
+    usual = ["default", *usual_task_peers(scenario), *scenario.simple_rules]
+    [results] = _play(study, {source: scenario}, study.choices.controllers or usual, seeds).values()
+    study.text(" ".join([f"{source}:", scenario.description, *scenario.notes()]))
+    study.table(source, results.table())
+    if problem_kind(scenario) == "tasks" and (default := read_controller(None, "tasks")["kind"]) in results.runs:
+        _compare_on_tasks(study, source, results, default)
+
+
+def _compare_on_tasks(study: Study, source: str, results: Results, default: str) -> None:
+    costs = {name: results.series(name, "cost").mean(axis=1) for name in results.rivals}
+    if others := [name for name in costs if name.partition(":")[0] != default]:
+        best = min(others, key=lambda name: (_overuse(results, name) > _BROKEN, costs[name].mean()))
+        statement = f"The default's saving on the best other, {best}"
+        statement += ", which broke a budget" if _overuse(results, best) > _BROKEN else ""
+        study.target(source, statement, saving(costs[default], costs[best]), "%", at_least=0)
+    low, paid, high = (results.series(default, key) for key in ("low", "measured", "high"))
+    covered = mean(100 * ((low <= paid) & (paid <= high)).sum(axis=1) / np.maximum(np.isfinite(low).sum(axis=1), 1))
+    study.target(source, "Costs within the predicted 90 % interval", covered, "%", at_least=87, at_most=93)
+
+
+def _overuse(results: Results, name: str) -> float:
+    """Of the worst budget, as a share of its limit."""
+    limited = [each for each in results.scenario.metrics if each.limit]
+    return max([1, *(np.nanmean(results.series(name, each.key)) / each.limit for each in limited)]) - 1
 
 
 def _load(study: Study, source: str, most: int | None = None) -> Scenario:
@@ -74,34 +101,16 @@ def _play(study: Study, scenarios: dict[str, Scenario], specs: Sequence[str], se
         if scenario.kind != "offloading":
             rules += [scenario.optimum, *scenario.extra_references]
         for spec in [*(specs or ["default"]), *rules]:
-            contender = _contender(scenario, spec)
-            if refusal := _refusal(scenario, contender):
-                study.text(f"{contender.name} sits out {source}: {refusal}.")
+            entrant = contender(scenario, spec)
+            if cause := refusal(scenario, entrant):
+                study.text(f"{entrant.name} sits out {source}: {cause}.")
             else:
-                entries[source, contender.name] = scenario, contender
+                entries[source, entrant.name] = scenario, entrant
     runs = study.sweep.play(entries, seeds, "Race")
     return {
         source: Results(scenario, (run for (place, _), each in runs.items() if place == source for run in each))
         for source, scenario in scenarios.items()
     }
-
-
-def _contender(scenario: Scenario, spec: str) -> Contender:
-    if (settings := read_controller_spec(spec))["kind"] in PEERS:
-        return peer(spec, settings)
-    [name] = name_contenders(scenario, [spec], problem_kind(scenario), check=True, peers=PEERS)
-    return Rule(name) if name in scenario.rules else Controller(name, read_controller_spec(name))
-
-
-def _refusal(scenario: Scenario, contender: Contender) -> str | None:
-    """Why it cannot take this problem. A fault in its own options is the user's to mend, and ends the race."""
-    try:
-        with contender.enter(scenario.world(0), 0):
-            return None
-    except InvalidInput as error:
-        if not error.field.startswith("problem"):
-            raise
-        return error.cause
 
 
 def _group(source: str, scenario: Scenario) -> str:

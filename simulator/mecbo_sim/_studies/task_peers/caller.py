@@ -40,6 +40,7 @@ class Caller(ABC):
     grid: ClassVar[dict[str, tuple[Any, ...]]]
     """The values of each setting that tuning tries."""
     libraries: ClassVar[tuple[str, ...]] = ()
+    sets_knobs: ClassVar[bool] = False
 
     def __init__(self, form: Json, problem: Json, seed: int, knobs: Json) -> None:
         self.form: Any = self.form_type(**form)

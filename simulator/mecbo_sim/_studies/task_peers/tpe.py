@@ -38,6 +38,7 @@ class Tpe(Caller):
         "weight_range": (3.0, 10.0, 30.0),
     }
     libraries = ("optuna",)
+    sets_knobs = True
 
     def __init__(self, *arguments: Any) -> None:
         import optuna
