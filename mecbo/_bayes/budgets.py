@@ -32,6 +32,8 @@ class BudgetPrice:
     mean: float = 0.0
     """Of the excess, with every measurement in full."""
     recent: float = 0.0
+    warm_up: int = 1
+    """Measurements over which η grows to its full size. A learner's first misses are owed, but say little of λ."""
 
     def charge(self, excess: float) -> None:
         self.count += 1
@@ -49,6 +51,7 @@ class BudgetPrice:
         # The debt is bounded, or a budget that was out of reach for a day would distort decisions for a week.
         self.debt = min(max(self.debt + excess, -_MOST_CREDIT), _REPAYMENT * _LARGEST_STEP)
         step = _STEP * min(max(excess + self.debt / _REPAYMENT, -_LARGEST_STEP), _LARGEST_STEP)
+        step *= min(self.count / self.warm_up, 1)
         self.multiplier = min(max((self.multiplier + _KNEE) * math.exp(step) - _KNEE, 0.0), MOST_MULTIPLIER)
 
     @property

@@ -22,7 +22,7 @@ from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints, Json
 
 _LAG_SMOOTHING = 0.05
-_PLAUSIBLE = 2.5  # deviations within which a timeout is put down to a long delay, and not to a fault
+_PLAUSIBLE = 3.0  # deviations within which a timeout is put down to a long delay, and not to a fault
 _BEYOND_TIMEOUT = 1.2
 _RARE_ZEROS = 0.02
 _FADE_EVERY, _TAILS_KEPT = 64, 0.99
@@ -48,7 +48,19 @@ class Forecasts(NamedTuple):
 
 
 class Beliefs(Saved):
-    saved = ("clock", "covariates", "knobs", "queues", "logged", "delay", "failures", "lag", "timeouts", "delays_told")
+    saved = (
+        "clock",
+        "covariates",
+        "knobs",
+        "queues",
+        "logged",
+        "delay",
+        "failures",
+        "lag",
+        "timeouts",
+        "last_delay",
+        "delays_told",
+    )
 
     def __init__(self, problem: TasksProblem, hyperparameters: Hyperparameters) -> None:
         self._h, self._problem = hyperparameters, problem
@@ -61,6 +73,7 @@ class Beliefs(Saved):
         self.lag = -1.0
         """How long an answer takes to come after its task has ended. Negative until one has."""
         self.timeouts: list[float] = []
+        self.last_delay = 0.0
         self.delays_told = [0, 0]  # those of zero, and all
         self._carry_over(np.full(len(problem.targets), -1))
 
@@ -201,6 +214,7 @@ class Beliefs(Saved):
             row[q.STATE] = q.GONE
             if counts is not None and outcome == "ok":
                 self._note_lag(heard_s - row[q.SENT] - measured.get(DELAY, 0.0))
+        restarts = self._restarts()
         delay = self._usable_delay(outcome, measured.get(DELAY), target)
         was_slow = bool(delay) and self._learn_delay(queues, index, task, target, basis, delay, outcome, heard_s)
         failed = outcome != "ok" and not was_slow
@@ -210,17 +224,24 @@ class Beliefs(Saved):
             for name, model in self.metrics.items():
                 if name in measured:
                     model.learn(task, target, basis, self.clock, measured[name])
+        if self._restarts() != restarts:  # what the other targets had answered is forgotten, so they count as untried
+            others = np.arange(len(self._problem.targets)) != target
+            self.failures.outages.note_try(np.flatnonzero(self.failures.has_succeeded & others), 0)
+
+    def _restarts(self) -> tuple[int, ...]:
+        return self.delay.restarts, *(model.restarts for model in self.metrics.values())
 
     def _usable_delay(self, outcome: str, delay: float | None, target: int) -> float:
         """Zero where the delay has no logarithm, or tells nothing of a task that runs."""
         if outcome == "timeout":
-            if delay:
+            if delay and delay >= self.last_delay:  # a shorter one was cut off for another reason
                 self.timeouts = [*self.timeouts[-4:], delay]
             return (delay or self._problem.timeout_s or 0.0) if self.delay.first else 0.0
         if outcome == "error" or delay is None:
             return 0.0
         if self.timeouts and delay > median(self.timeouts):
             self.timeouts = self.timeouts[1:]
+        self.last_delay = delay
         self.delays_told[0] += not delay
         self.delays_told[1] += 1
         if self._delay_is_plain() != (DELAY in self.metrics):
@@ -246,11 +267,12 @@ class Beliefs(Saved):
             met = q.met_nothing()
         else:
             met = q.look_back(queues.rows, index, row[q.SENT] + delay, heard_s, self.failures.patience, local)
-        if (
-            outcome == "timeout"
-            and self.delay.surprise(task, target, basis, self.clock, met, local, delay) > _PLAUSIBLE
-        ):
-            return False
+        if outcome == "timeout":
+            surprise = self.delay.surprise(task, target, basis, self.clock, met, local, delay * _BEYOND_TIMEOUT)
+            if surprise < 0:  # a lower bound under the forecast says nothing new
+                return delay * _BEYOND_TIMEOUT > self.timeout
+            if surprise > _PLAUSIBLE:
+                return False
         radio = self.delay.learn(
             task, target, basis, self.clock, met, local, delay * (1 if outcome == "ok" else _BEYOND_TIMEOUT)
         )

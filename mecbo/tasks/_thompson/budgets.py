@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 from scipy.special import ndtr
 
-from mecbo._bayes.budgets import MOST_MULTIPLIER, BudgetPrice
+from mecbo._bayes.budgets import BudgetPrice
 from mecbo._core.errors import quote
 from mecbo._core.records import Alert
 from mecbo.tasks._definition import Budget
@@ -16,9 +16,11 @@ from mecbo.typing import Floats, Json
 _SMOOTHING = 0.02
 _WILD = 10.0  # spreads, beyond which a value no longer widens the spread
 _TOLERANCE = 0.01  # of the limit
-_SAFE_ENOUGH = 0.4  # of the misses that a share allows
+_SAFE_ENOUGH = 0.9  # of the misses that a share allows
 _FIRST_MULTIPLIER = 0.2
 _DEEP_DEBT = 10.0
+_WARM_UP = 60
+_SOBER = 0.2  # the posterior mean's share in a draw's chance of missing
 _SETTLING = 30  # tasks before a miss raises an alert
 
 
@@ -30,7 +32,7 @@ class BudgetAccount:
     """
 
     def __init__(self, budget: Budget) -> None:
-        self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER)
+        self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER, warm_up=_WARM_UP)
         self.total, self.count, self.recent, self.missing = 0.0, 0, 0.0, 0
         self.spread = math.sqrt(max(budget.share * (1 - budget.share), 0.01)) if budget.share else 0.0
         self.failure_excess = 1.0
@@ -52,13 +54,13 @@ class BudgetAccount:
         """Each option's chance of missing the limit, shaped so that the price steers well."""
         budget, price = self.budget, self.price
         beyond = budget.sign * forecast.beyond(budget.limit)
-        # Safer than this earns nothing, or a high price would buy certainty at any cost.
-        safe = _SAFE_ENOUGH * (1 - self.wanted) * (1 - price.multiplier / MOST_MULTIPLIER)
+        # Safer than this earns nothing, or the price would buy certainty at any cost. A high one may buy more of it.
+        safe = _SAFE_ENOUGH * (1 - self.wanted) / (1 + price.multiplier)
         misses = np.maximum(ndtr(beyond / forecast.spread), safe)
         if price.debt > 0:  # a near miss shows the way to a hit
             scale = 1.0 if forecast.logarithmic else abs(budget.limit) + forecast.spread
             misses += min(price.debt / _DEEP_DEBT, 1.0) * np.clip(beyond / scale, 0, 3)
-        misses[1] = misses.mean(axis=0)  # a lucky draw is no licence to miss, unless the price is low
+        misses[1] += _SOBER * (misses[0] - misses[1])  # a lucky draw is no licence to miss, unless the price is low
         return misses
 
     def excess(self, metrics: Json, *, failed: bool) -> float:

@@ -21,7 +21,7 @@ from mecbo.typing import Floats, Json
 
 _MEAN, _DRAW = range(2)
 _UNTRIED = 3.0  # typical costs, the benefit of the doubt that a new target gets
-_BAD_OUTCOME = 2.0  # deviations
+_BAD_OUTCOME = 1.5  # deviations
 _LIKELY_FAILURE = 0.05  # from here on, a failure lies within the 90 % interval
 
 
@@ -190,6 +190,8 @@ class Thompson(TasksController):
 
     def _give_up(self, slot: int, sent: Sent) -> None:
         timed_out = self.problem.timeout_s is not None
+        if (bounds := self._bounds.pop(slot, None)) and timed_out:
+            self._accounts.interval.correct(self._accounts.failure_cost, *bounds)
         self._beliefs.lose(slot, sent.target, sent.device, timed_out=timed_out)
         if timed_out:
             self._accounts.enter(sent.target, {}, failed=True)

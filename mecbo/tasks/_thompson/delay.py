@@ -18,11 +18,22 @@ from mecbo._bayes.kalman import condition, dot, student_t_log_density, student_t
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
 from mecbo.tasks._thompson.measured import USUAL_RANGE, Forecast, Measured, learn_noise
 from mecbo.tasks._thompson.priors import LATENCY, UPLOAD, WORK
-from mecbo.tasks._thompson.queues import BACKLOG, CROWDING, DISCIPLINES, FREE, GATE, HOLDS, RADIO_RATE, STRETCH
+from mecbo.tasks._thompson.queues import (
+    BACKLOG,
+    BUSY,
+    CROWDING,
+    DISCIPLINES,
+    DOUBT,
+    FREE,
+    GATE,
+    HOLDS,
+    RADIO_RATE,
+    STRETCH,
+)
 from mecbo.tasks._thompson.regression import Task
 from mecbo.typing import Floats, Ints
 
-_FIRST_NOISE = 0.3
+_FIRST_NOISE = 0.2
 _CHECKED_AT = (3, 9)  # after so many delays, the unit moves to their median if the first was freakish
 _FAR = math.log(300)
 _EVIDENCE_KEPT, _MOST_EVIDENCE = 0.995, 30.0
@@ -57,8 +68,9 @@ class DelayModel(Measured):
 
     def forecast(self, coefficients: Floats, basis: Floats, waits: Floats, local: int) -> tuple[Forecast, Floats]:
         """Each option's delay, and the delay that it would add to later tasks."""
+        risks = self._h.queue_doubt, self._h.queue_margin
         mean, middle, spread, harm = _forecast(
-            coefficients, basis, waits, local, self.unit, self.noise, self.tails.mean
+            coefficients, basis, waits, local, self.unit, self.noise, self.tails.mean, *risks
         )
         return Forecast(mean, middle, spread, True), harm
 
@@ -162,11 +174,20 @@ def _variance_of(slopes: Floats, covariance: Floats) -> float:
 
 @kernel
 def _forecast(
-    coefficients: Floats, basis: Floats, waits: Floats, local: int, unit: float, noise: Floats, tails: Floats
+    coefficients: Floats,
+    basis: Floats,
+    waits: Floats,
+    local: int,
+    unit: float,
+    noise: Floats,
+    tails: Floats,
+    doubt: float,
+    margin: float,
 ) -> Floats:
     """Mean, median, spread and harm (4, 2, T, M).
 
     A task that holds a worker for h, behind a wait of w, delays by h/c the λ(w + h/2) tasks that come meanwhile.
+    The harm includes the queue's risk, in a unit between the work and the whole delay, since those are hard to part.
     """
     out, parts, slopes = np.empty((4, 2, len(noise), len(basis))), np.empty(3), np.empty(3)
     for view in range(2):
@@ -180,6 +201,10 @@ def _forecast(
                 out[1, view, n, m], out[2, view, n, m] = delay, math.sqrt(variance)
                 holds = delay - wait[GATE] if wait[HOLDS] else slopes[WORK] * delay / wait[STRETCH]
                 harm = wait[CROWDING] * holds * (wait[GATE] + holds * (wait[STRETCH] - 0.5))
+                own = delay - min(wait[GATE], delay * (1 - slopes[WORK]))
+                harm += (
+                    (doubt * wait[DOUBT] + margin * wait[BUSY]) * math.sqrt(own * slopes[WORK] * delay) / wait[STRETCH]
+                )
                 if wait[RADIO_RATE]:
                     upload = unit * math.exp(min(parts[UPLOAD], 200.0))
                     harm += wait[RADIO_RATE] * upload * (wait[BACKLOG] + upload / 2)

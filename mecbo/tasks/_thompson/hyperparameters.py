@@ -6,7 +6,7 @@ from typing import ClassVar
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    exploration: float = 0.4
+    exploration: float = 0.35
     """The share of the posterior's deviation at which Thompson samples are drawn."""
     retry_after: float = 600.0
     """Decisions after which a target that has gone unused is given the benefit of one typical cost."""
@@ -14,6 +14,10 @@ class Hyperparameters:
     """The share of later tasks that are expected to gain if a failed target is found to be back."""
     externality: float = 1.0
     """The weight of the delay that a task adds to later ones."""
+    queue_doubt: float = 1.5
+    """The weight of the doubt about how many tasks a new one would wait for."""
+    queue_margin: float = 0.15
+    """The share of a task's time that is charged, beyond the expected wait, where every worker is busy."""
     freedom: float = 5.0
     """Of the Student-t noise on a logarithm."""
     level_time: float = 100_000.0

@@ -36,17 +36,19 @@ class Forecast(NamedTuple):
 class Measured(Saved):
     """A regression for a figure that is measured with noise, whose variance is learned for each target and part."""
 
-    saved: ClassVar[tuple[str, ...]] = ("regression", "noise", "tails")
+    saved: ClassVar[tuple[str, ...]] = ("regression", "noise", "tails", "restarts")
 
     def __init__(self, parts: int, first_noise: float, hyperparameters: Hyperparameters) -> None:
         self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 3)), Tails(0)
         self._first_noise, self._h = first_noise, hyperparameters
+        self.restarts = 0
 
     def carry_over(self, old_targets: Ints) -> None:
         self.noise = np.vstack([self.noise, [self._first_noise**2] * self.regression.parts + [0, 0, 0]])[old_targets]
         self.tails.carry_over(old_targets)
 
     def _forget(self) -> None:
+        self.restarts += 1
         self.regression.forget()
         self.carry_over(np.full(len(self.noise), -1))
 

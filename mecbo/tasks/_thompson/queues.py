@@ -30,7 +30,7 @@ ACTIVITIES = 4  # the covariates from `load` on, as they were at its dispatch
 COLUMNS = ACTIVITY + ACTIVITIES
 OPEN, OVERDUE, DONE, GONE = range(4)
 # What a task would meet on a target.
-GATE, STRETCH, BACKLOG, CROWDING, HOLDS, RADIO_RATE = range(6)
+GATE, STRETCH, BACKLOG, CROWDING, HOLDS, RADIO_RATE, DOUBT, BUSY = range(8)
 
 MOST_TRACKED = 1024
 _RECENT = 128
@@ -219,6 +219,23 @@ def _backlog(rows: Floats, now: float, device: int, local: int, patience: float)
 
 
 @kernel
+def _queue_risk(evidence: Floats, running: int) -> tuple[float, float]:
+    """With c workers and k tasks in flight, a new one waits x = (k + 1 − c)⁺/c tasks' time.
+
+    Returns sd(x) and min(E x, 1) over the disciplines' posterior. Uncharged, a draw of "no contention" herds tasks onto
+    one target while others idle, and a worker that is forecast to be free just in time seems as good as an idle one.
+    """
+    if not running:
+        return 0.0, 0.0
+    total, mean, square = 0.0, 0.0, 0.0
+    for h in range(len(evidence)):
+        weight, workers = math.exp(evidence[h]), DISCIPLINES[h, 1]
+        x = 0.0 if DISCIPLINES[h, 0] == FREE else max(running + 1 - workers, 0.0) / workers
+        total, mean, square = total + weight, mean + weight * x, square + weight * x * x
+    return math.sqrt(max(square / total - (mean / total) ** 2, 0.0)), min(mean / total, 1.0)
+
+
+@kernel
 def look_ahead(
     rows: Floats,
     now: float,
@@ -233,29 +250,33 @@ def look_ahead(
     rates: Floats,
     only: int,
 ) -> Floats:
-    """What a task sent now would meet (2, T, 6), under the likeliest discipline and under one drawn by Gumbel `luck`.
+    """What a task sent now would meet (2, T, 8), under the likeliest discipline and under one drawn by Gumbel `luck`.
 
     GATE is the time until a worker is free for it: the tasks in flight are run through the recursion of Kiefer and
     Wolfowitz (1955). STRETCH multiplies its work. CROWDING is the rate at which later tasks would queue behind it.
     `transfers` (T,) is its own time to arrive. An answer takes `lag` to come, so silence tells nothing after now − lag.
-    With a target as `only`, just its likeliest wait is filled in.
+    DOUBT and BUSY are those of `_queue_risk`. With a target as `only`, just its likeliest wait is filled in.
     """
-    waits, order = np.zeros((2, len(evidence), 6)), np.empty(len(rows), np.intp)
+    waits, order = np.zeros((2, len(evidence), 8)), np.empty(len(rows), np.intp)
     backlog = _backlog(rows, now, device, local, patience) if shares_radio else 0.0
     for n in range(max(only, 0), len(evidence) if only < 0 else only + 1):
+        running = 0
+        for row in rows:
+            if row[TARGET] == n and (n != local or row[DEVICE] == device) and row[STATE] != DONE:
+                running += _counts(row, now, patience)
+        doubt, busy = _queue_risk(evidence[n], running)
         for view in range(2 if only < 0 else 1):
             best = (evidence[n] + luck[n] if view else evidence[n]).argmax()
             kind, workers, wait = DISCIPLINES[best, 0], DISCIPLINES[best, 1], waits[view, n]
-            wait[STRETCH] = 1.0
+            wait[STRETCH], wait[DOUBT], wait[BUSY] = 1.0, doubt, busy
             if n != local and shares_radio:
                 wait[BACKLOG], wait[RADIO_RATE] = backlog, rates[-1]
             if kind == FREE:
                 continue
-            ahead, running = 0, 0
+            ahead = 0
             for i in range(len(rows)):
                 row = rows[i]
                 if row[TARGET] == n and (n != local or row[DEVICE] == device) and _counts(row, now, patience):
-                    running += row[STATE] != DONE
                     place, arrives = ahead, row[SENT] + row[ARRIVAL]
                     if kind == BY_ARRIVAL:
                         if row[STATE] != DONE and arrives > now + transfers[n] + wait[BACKLOG]:

@@ -106,6 +106,15 @@ def _queues(draft: Draft) -> None:
         draft.servers[0]["capacity"] = 2 * draft.servers[0]["workers"]
 
 
+def _replicas(draft: Draft) -> None:
+    """Equal servers with one worker each, close by: where counting the tasks in flight is hard to beat."""
+    draft.load, draft.local = draft.rng.uniform(0.4, 0.8), None
+    near = {"workers": 1, "round_trip_s": draft.unit * draft.between(0.01, 0.1), "upload_s": draft.unit * 0.02}
+    first = draft.server("") | near
+    draft.servers = [first | {"id": f"server-{n + 1}"} for n in range(draft.pick(3, 4, 6))]
+    draft.links["spread"] = 0.0
+
+
 def _cold_starts(draft: Draft) -> None:
     """Workers that have been idle start slowly."""
     draft.load = draft.rng.uniform(0.1, 0.45)
@@ -324,6 +333,7 @@ def _idle_features(draft: Draft) -> None:
 
 FAMILIES: dict[str, Callable[[Draft], None]] = {
     "queues": _queues,
+    "replicas": _replicas,
     "cold-starts": _cold_starts,
     "batching": _batching,
     "sharing": _sharing,
