@@ -189,11 +189,10 @@ def test_the_demo_cleans_up_when_stopped(tmp_path, stop, moment, code):
         url = re.match(r"Dashboard: (\S+)", shown)[1]
         if code == 0:
             assert re.search(r"(?ms)^tvbo +\d.*^all-local +\d.* won: it cost \d+\.\d % less than", shown)
-            wait_until(
-                lambda: (
-                    httpx.get(f"{url}deployments/demo-tvbo", trust_env=False, timeout=120).json()["observations"] > 12
-                )
-            )
+            assert "held out for the rule peak-ewma. Too little data" in shown
+            with httpx.Client(base_url=f"{url}deployments/", trust_env=False, timeout=120) as http:
+                wait_until(lambda: http.get("demo-tvbo").json()["observations"] > 12)
+                wait_until(lambda: http.get("demo-tasks").json()["observations"] > 120)
         child.send_signal(stop)
         assert (child.wait(120), child.stderr.read()) == (code, "")
     with pytest.raises(httpx.ConnectError):
