@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,8 @@ def evaluate(
     controller: Json | str | None = None,
     *,
     seed: int = 0,
+    columns: Mapping[str, str] | None = None,
+    aliases: Mapping[str, str] | None = None,
     progress: Callable[[Sequence[int]], Iterable[int]] = iter,
 ) -> Json:
     """What a controller would have cost over a log's period, starting from nothing and with exploration included.
@@ -48,7 +50,8 @@ def evaluate(
 
     Returns `supported`, `logged_cost`, and `cost` with `low` and `high`, a 95 % interval; all are means for one slot
     or task. `saving` has `saving`, `low` and `high`, against the log. Where the log cannot support an estimate, those
-    are None and `reasons` says why. `progress` may wrap the replicates, to show how far they have come.
+    are None and `reasons` says why. `reading` says how the file was understood; `columns` and `aliases` are as for
+    `Learner.learn_log`. `progress` may wrap the replicates, to show how far they have come.
 
     >>> cam = {"id": "cam", "power_w": {"max": 1}, "cpu_hz": {"max": 1e9}}
     >>> log = "slot,device,target,power_w,cpu_hz,cost\\n" + "".join(f"{n},cam,local,1,1e9,3\\n" for n in range(200))
@@ -62,11 +65,13 @@ def evaluate(
     settings = read_controller({"kind": controller} if isinstance(controller, str) else controller, definition.kind)
     rng = np.random.default_rng(parse(Seed, plain(seed), "seed"))
     Learner(given, settings)  # refuses what the controller cannot honour, before the log is read
-    slots = list(definition.read_log(log))
+    slots = definition.read_log(log, columns, aliases)
     most = min(MOST_SLOTS, MOST_TASKS // len(given.get("devices", [None])))
     replay = REPLAYS[definition.kind](definition, slots[-max(most, LEAST_SLOTS) :])
     result = {"controller": settings["kind"], "per": replay.noun, "logged": len(slots), "replayed": len(replay.slots)}
-    result |= {"supported": False} | dict.fromkeys(("logged_cost", "cost", "low", "high", "saving"))
+    result |= {"reading": str(slots.reading), "supported": False} | dict.fromkeys(
+        ("logged_cost", "cost", "low", "high", "saving")
+    )
     reasons = list(replay.gaps())
     if len(slots) < LEAST_SLOTS:
         reasons.insert(0, f"The log has {len(slots)} {replay.noun}s, and {LEAST_SLOTS} are needed.")

@@ -1,5 +1,6 @@
 """`mecbo evaluate`, which needs no server."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated
 
@@ -10,15 +11,18 @@ from typer import Argument, Exit, FileBinaryRead, Option
 import mecbo
 from mecbo.typing import Json
 from mecbo_api._cli.shared import AsJson, print_json
+from mecbo_api._deployments.log_choices import read_log_choices
 from mecbo_api._json import read_object
 
 UNSUPPORTED = 3  # the exit code; 1 is for bad input, and 2 for a bad command line
 
 
 def evaluate(
-    log: Annotated[FileBinaryRead, Argument(help="A table of past slots or tasks. - for stdin.")],
+    log: Annotated[FileBinaryRead, Argument(help="A table, or an access log of nginx or HAProxy. - for stdin.")],
     problem: Annotated[FileBinaryRead, Argument(help="JSON: a problem, or {problem, controller}.")],
     controller: Annotated[str | None, Option(help="In place of the file's controller, or the default.")] = None,
+    column: Annotated[list[str] | None, Option(metavar="FIELD=TITLE", help="The column that gives a field.")] = None,
+    alias: Annotated[list[str] | None, Option(metavar="NAME=LOGGED", help="What the log calls a target.")] = None,
     seed: Annotated[int, Option(help="Of the replays.")] = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -26,10 +30,15 @@ def evaluate(
     given = read_object(problem.read(), "problem")
     body = given if "problem" in given else {"problem": given}
     settings = controller or body.get("controller")
-    estimate = mecbo.evaluate(body["problem"], log.read(), settings, seed=seed, progress=_progress)
+    choices = [*(("column", each) for each in column or ()), *(("alias", each) for each in alias or ())]
+    columns, aliases = read_log_choices(choices)
+    estimate = mecbo.evaluate(
+        body["problem"], log.read(), settings, seed=seed, columns=columns, aliases=aliases, progress=_progress
+    )
     if as_json:
         print_json(estimate)
     else:
+        print(estimate["reading"], file=sys.stderr)
         print("\n".join(_in_words(estimate)))
     if not estimate["supported"]:
         raise Exit(UNSUPPORTED)
