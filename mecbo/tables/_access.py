@@ -7,9 +7,10 @@ import re
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from mecbo.tables._header import HEADER_WITHIN, MAX_COLUMNS, Header
+from mecbo.tables._header import HEADER_WITHIN, Header
 
 Fields = dict[str, str]
+MAX_FIELDS = 100
 
 _DAY = r"\d\d/[A-Za-z]{3}/\d{4}:\d\d:\d\d:\d\d"
 # `option httplog` and `option tcplog`, with or without syslog's prefix. Only the first has a status.
@@ -42,9 +43,9 @@ def as_table(lines: Sequence[str]) -> tuple[list[str], Header] | None:
         split, program = _plain_fields, "HAProxy" if re.search(rf"{_DAY}\.", first[0]) else "nginx"
     else:
         return None
-    keys = list(dict.fromkeys(key for line in first for key in split(line)))[:MAX_COLUMNS]
+    keys = list(dict.fromkeys(key for line in first for key in split(line)))[:MAX_FIELDS]
     titles = _name_fields(keys, [split(line) for line in first]) if split is _plain_fields else keys
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_ALL)
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     for fields in map(split, lines):
         writer.writerow([fields.get(key, "") for key in keys] if fields else [])
     return io.StringIO(text.getvalue(), newline="").readlines(), Header(0, ",", titles, True, program)
@@ -73,7 +74,7 @@ def _json_fields(line: str) -> Fields:
 def _plain_fields(line: str) -> Fields:
     return {
         found["key"] or f"field {number}": found["quoted"] or found["bracketed"] or found["bare"] or ""
-        for number, found in enumerate(islice(_FIELD.finditer(line), MAX_COLUMNS), 1)
+        for number, found in enumerate(islice(_FIELD.finditer(line), MAX_FIELDS), 1)
     }
 
 

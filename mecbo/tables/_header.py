@@ -97,7 +97,7 @@ def _merit(header: Header, below: list[str], layout: Layout) -> _Merit:
 
 def _made_up(filled: list[tuple[int, str]], layout: Layout) -> Header | None:
     for number, line in filled:
-        separator = next((mark for mark in ";\t|," if mark in line), ",")
+        separator = next((mark for mark in ";\t|" if sum(map(_is_data, split(line, mark))) > 1), ",")
         if sum(map(_is_data, cells := split(line, separator))) > 1:
             titles = list(layout.headerless)
             if max(place for place, cell in enumerate(cells, 1) if cell) != len(titles):

@@ -63,21 +63,22 @@ def _read_workbook(data: bytes, source: str, max_rows: int) -> dict[str, str]:
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
     if len(book.worksheets) > MAX_SHEETS:
         raise InvalidInput(source, f"has more than the limit of {MAX_SHEETS} sheets")
-    texts, room = {}, MAX_BYTES
+    texts, room, rows = {}, MAX_BYTES, 0
     for sheet in book.worksheets:
         if sheet.sheet_state == "visible":
             sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
-            text = _as_text(sheet.iter_rows(values_only=True), source, max_rows, room)
-            room -= len(text)
+            text = _as_text(sheet.iter_rows(values_only=True), source, max_rows, rows, room)
+            room, rows = room - len(text), rows + text.count("\n")
             if text.strip(',\n"'):
                 texts[sheet.title] = text
     return texts
 
 
-def _as_text(rows: Iterable[tuple[Any, ...]], source: str, max_rows: int, room: int) -> str:
+def _as_text(rows: Iterable[tuple[Any, ...]], source: str, max_rows: int, before: int, room: int) -> str:
+    """All sheets share the limits, so `before` counts the rows of earlier ones."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     for number, row in enumerate(rows, 1):
-        if number > max_rows + 1:
+        if before + number > max_rows + 1:
             raise InvalidInput(source, f"has more than the limit of {max_rows:,} rows; split it")
         if len(row) > MAX_COLUMNS:
             raise InvalidInput(f"{source}, row {number}", f"has more than the limit of {MAX_COLUMNS:,} columns")

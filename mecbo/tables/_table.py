@@ -12,6 +12,7 @@ from mecbo.tables._header import Header
 from mecbo.tables._layout import Layout, column_key
 
 MAX_ROW_LENGTH = 100_000
+MAX_CELLS = 20_000_000
 _SAMPLE_ROWS = 200
 
 
@@ -24,6 +25,8 @@ class Table:
         self._lines, self._header = lines, header
         data = (record for _, record in self._records() if not self._is_no_data(record))
         found = find_columns(header, list(islice(data, _SAMPLE_ROWS)), source, layout)
+        if len(lines) * len(found) > MAX_CELLS:  # rows that are cut short would still take room for each
+            raise InvalidInput(source, f"has more than the limit of {MAX_CELLS:,} cells to read; split it")
         self._places = {column: each.place for column, each in found.items()}
         self.titles = {column: header.titles[place] for column, place in self._places.items()}
         self.units = {column: each.unit for column, each in found.items() if each.unit}

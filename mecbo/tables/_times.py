@@ -72,11 +72,18 @@ def _whole_stamps(table: Table, cells: list[str]) -> list[str]:
     if interval_start(cells[0]) and not (first and first.zoned and " - " not in cells[0]):
         table.notes.append("Each interval is placed at its start.")
         return [interval_start(cell) or cell for cell in cells]
-    if all(map(_COMPACT.fullmatch, cells)):
-        spaced = [_COMPACT.sub(r"\1 \2", cell) for cell in cells]
-        if len(cells[0]) != 10 or all(map(read_stamp, spaced)):  # Unix time has ten digits too
-            return spaced
-    return cells
+    return _unpacked(table, cells) or cells
+
+
+def _unpacked(table: Table, cells: list[str]) -> list[str] | None:
+    """Dates written as one number, such as 2024031400, however a spreadsheet has formatted it."""
+    if not any(value % 1 == 0 and _COMPACT.fullmatch(f"{value:.0f}") for value in readings(cells[0]).values()):
+        return None
+    digits = [f"{value:.15g}" for value in read_numbers(table, "time", low=-LATEST, high=LATEST)]
+    if not all(map(_COMPACT.fullmatch, digits)):
+        return None
+    spaced = [_COMPACT.sub(r"\1 \2", each) for each in digits]
+    return spaced if len(digits[0]) != 10 or all(map(read_stamp, spaced)) else None  # Unix time has ten digits too
 
 
 def _serial_as_date(cell: str) -> str:
@@ -86,10 +93,10 @@ def _serial_as_date(cell: str) -> str:
 
 
 def _join(table: Table, days: list[str], clocks: list[str], column: str) -> list[str]:
-    if all(re.fullmatch("[0-9]{1,2}", clock) for clock in clocks):
-        hours = list(map(int, clocks))
-        if max(hours) > 25:
-            raise table.fault(int(np.argmax(hours)), column, f"{max(hours)} is not an hour of the day; {_ADVICE}")
+    if "" in clocks:
+        raise table.fault(clocks.index(""), column, "has no value, but needs a time of day")
+    if all(map(_is_hour, set(clocks))):
+        hours = read_numbers(table, column, low=0, high=25).astype(int).tolist()
         first = int(min(hours) == 1 or (min(hours) > 0 and max(hours) >= 24))
         table.notes.append(f"Hours count from {first}.")
         # The 25th hour is the one that repeats when clocks go back.
@@ -98,6 +105,11 @@ def _join(table: Table, days: list[str], clocks: list[str], column: str) -> list
         clocks = [found[1] if (found := _CLOCK_RANGE.fullmatch(clock)) else clock for clock in clocks]
     dates = (_serial_as_date(trim(day)).removesuffix(" 00:00:00") for day in days)
     return [f"{day} {clock}" for day, clock in zip(dates, clocks, strict=True)]
+
+
+def _is_hour(cell: str) -> bool:
+    """`9` and `9.0` are, but `0900` and `09.00` are clocks."""
+    return not re.fullmatch(r"\d{3,}|\d\d\.\d\d", cell) and any(value % 1 == 0 for value in readings(cell).values())
 
 
 def _stamps(table: Table, cells: list[str]) -> list[Stamp]:

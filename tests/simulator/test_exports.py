@@ -80,6 +80,8 @@ LAYOUTS = {
     "serial days": ["time,price", *hourly(lambda t, p: f"{45365 + (t - START) / timedelta(1):.5f},{p}")],
     "a serial day and an hour": ["Date,Hour,Price", *hourly(lambda t, p: f"{45365 + (t - START).days},{t.hour},{p}")],
     "a row number first": [",when,spot", *hourly(lambda t, p: f"{t.hour},{t},{p}")],
+    "packed hours as a number": ["time,price", *hourly(lambda t, p: f"{t:%Y%m%d%H}.0,{p}")],
+    "hours as decimals": ["Date,Hour,Price", *hourly(lambda t, p: f"{t:%F},{t.hour + 1.0},{p}")],
     "no header": hourly(lambda t, p: f"{t},{p}"),
 }
 
@@ -183,6 +185,13 @@ def test_uneven_times_beside_one_unknown_number_need_the_flag(save):
         read_series(path, "arrivals")
     assert read_series(path, "arrivals", Columns(arrivals="load")).form == "samples"
     assert read_series(path, "arrivals", Columns(arrivals="rows")).values.tolist() == [1] * 5
+
+
+def test_what_is_missing_is_not_made_up(save):
+    with refused("row 2, column 'Hour': has no value, but needs a time of day"):
+        read_series(save("Date,Hour,Price", "2024-03-14,,1", "2024-03-14,2,1"), "price")
+    with refused("needs a column 'arrivals'"):
+        read_series(save("time", *map(str, HOURS)), "arrivals")
 
 
 def test_a_long_gap_is_no_coverage_and_a_short_one_is_bridged(save):

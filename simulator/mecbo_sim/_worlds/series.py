@@ -86,7 +86,7 @@ def _is_sampled(times: Floats) -> bool:
 
 def _is_request_log(table: Table, times: Floats) -> bool:
     others = table.reading().passed_over
-    if others and _is_sampled(times):
+    if _is_sampled(times):
         return False
     if len(others) == 1 and not _OF_A_REQUEST.search(others[0]):
         cause = f"has uneven times, so the arrivals could be {quote(others[0])} or a request for each row"
@@ -127,5 +127,4 @@ def _counts_slots(table: Table, times: Floats) -> bool:
     """Small numbers that rise by one, under a title that gives no unit."""
     if "time" in table.units or table.titles["time"].casefold() == "seconds" or len(times) < 2:
         return False
-    is_number = table.cells["time"][0].strip().replace(".", "", 1).isdigit()
-    return bool(is_number and times[-1] < 1e8 and np.median(np.diff(times)) == 1)
+    return bool(times[-1] < 1e8 and np.median(np.diff(times)) == 1)
