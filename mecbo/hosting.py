@@ -12,7 +12,7 @@ from mecbo._core.controller import PENDING_WINDOW, Controller, slot_rng
 from mecbo._core.errors import InvalidInput, import_extra, quote, require_extra
 from mecbo._core.problem import Kind, LoggedSlot, Problem
 from mecbo._core.records import Suggestion
-from mecbo._core.state import load_state, save_state
+from mecbo._core.state import OtherVersion, flush_to_disk, load_state, replace_state, save_state
 from mecbo._core.validation import parse
 from mecbo._supervision.controls import Control
 from mecbo._supervisor import Supervisor, explanation, marks
@@ -27,15 +27,18 @@ __all__ = [
     "Control",
     "Kind",
     "LoggedSlot",
+    "OtherVersion",
     "Supervisor",
     "build_controller",
     "controller_class",
     "explain",
+    "flush_to_disk",
     "import_extra",
     "load_state",
     "marks",
     "read_controller",
     "read_problem",
+    "replace_state",
     "require_extra",
     "save_state",
     "slot_rng",

@@ -6,6 +6,14 @@ class Refusal(Exception):
 
     status: int
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """So that it can come from another process, whatever arguments its class takes."""
+        return _rebuilt, (type(self), self.args), self.__dict__
+
+
+def _rebuilt(kind: type[Refusal], arguments: tuple[object, ...]) -> Refusal:
+    return kind.__new__(kind, *arguments)
+
 
 class Unauthenticated(Refusal):
     status = 401
@@ -17,6 +25,13 @@ class Forbidden(Refusal):
 
 class NotFound(Refusal):
     status = 404
+
+
+class CallerGone(Refusal):
+    status = 408
+
+    def __init__(self) -> None:
+        super().__init__("The caller hung up before its turn came, so no slot was used.")
 
 
 class Conflict(Refusal):
@@ -38,6 +53,11 @@ class StoreAway(Unavailable):
         super().__init__("The store cannot be reached or written just now. Send the same call again.")
 
 
+class Stopping(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("The server stopped before this call ended. Send the same call again.")
+
+
 class Damaged(Unavailable):
     """Rows that a deployment cannot do without are gone from the store."""
 
@@ -50,6 +70,10 @@ class ControllerFault(Refusal):
     """A controller broke its contract, which is a bug in that controller."""
 
     status = 500
+
+
+class Stale(Exception):
+    """Another process changed the deployment meanwhile. Nothing was written; start the call again."""
 
 
 class CannotStart(Exception):

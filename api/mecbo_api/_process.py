@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,19 @@ from mecbo_api._errors import CannotStart
 ANNOUNCEMENT = "mecbo is listening on "
 # Makes a server stop when its standard input closes, as it does however the parent ends.
 TIED_TO_PARENT = "_MECBO_TIED_TO_PARENT"
+
+
+def once_input_ends(then: Callable[[], object]) -> None:
+    """Standard input is moved aside first. On Windows, no library can be loaded while a thread waits to read it."""
+    pipe = os.dup(sys.stdin.fileno())
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    after(lambda: os.read(pipe, 1), then)
+
+
+def after(wait: Callable[[], object], then: Callable[[], object]) -> None:
+    """Runs both in a thread that does not keep the process alive."""
+    threading.Thread(target=lambda: (wait(), then()), daemon=True).start()
 
 
 class LocalServer(NamedTuple):

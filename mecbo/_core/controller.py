@@ -87,7 +87,10 @@ class Controller(ABC, Generic[ProblemT]):
         """Take up a saved state, on a new controller built with the problem that held when it was saved."""
 
     def migrate(self, state: Json, version: int) -> None:
-        """As `load`, for the state of an earlier `state_version`: take up what can be carried over."""
+        """As `load`, for the state of an earlier `state_version`: take up what can be carried over.
+
+        If it raises `ValueError`, the service has a new controller learn from the latest records instead.
+        """
         raise ValueError(f"a state of version {version} cannot be migrated to version {self.state_version}")
 
     def status(self) -> Json:

@@ -4,8 +4,10 @@ import io
 import json
 import os
 import secrets
+import sys
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -23,21 +25,37 @@ def save_state(controller: Controller[Any], beside: Json | None = None) -> bytes
     return encode_state({_VERSION: controller.state_version, "state": controller.save(), **extra})
 
 
+class OtherVersion(ValueError):
+    """A saved state is whole, but of a `state_version` that the controller cannot take."""
+
+
 def load_state(controller: Controller[Any], data: bytes) -> Json | None:
     """Give a new controller what `save_state` wrote, in this release or an earlier one. Damage raises `ValueError`.
 
     Returns what was saved beside it.
     """
-    saved = decode_state(data)
-    # Releases up to 0.2.0 wrote the bare state.
-    version, state = (saved[_VERSION], saved["state"]) if _VERSION in saved else (1, saved)
+    saved = _read_saved(data)
+    version, state = saved[_VERSION], saved["state"]
     if version > controller.state_version:
-        raise ValueError(f"the saved state has version {version}, and so is from a later release")
-    if version < controller.state_version:
-        controller.migrate(state, version)
-    else:
+        raise OtherVersion(f"the saved state has version {version}, and so is from a later release")
+    if version == controller.state_version:
         controller.load(state)
-    return saved.get("beside") if _VERSION in saved else None
+    else:
+        try:
+            controller.migrate(state, version)
+        except ValueError as error:
+            raise OtherVersion(str(error)) from error
+    return saved.get("beside")
+
+
+def replace_state(data: bytes, controller: Controller[Any]) -> bytes:
+    """What `save_state` wrote, with this controller's state in place of the one that it held."""
+    return save_state(controller, _read_saved(data).get("beside"))
+
+
+def _read_saved(data: bytes) -> Json:
+    saved = decode_state(data)
+    return saved if _VERSION in saved else {_VERSION: 1, "state": saved}  # releases up to 0.2.0 wrote the bare state
 
 
 def write_file(path: str | os.PathLike[str], saved: Json) -> None:
@@ -47,13 +65,23 @@ def write_file(path: str | os.PathLike[str], saved: Json) -> None:
     try:
         with partial.open("xb") as file:
             file.write(encode_state({_FILE_MARK: _FILE_FORMAT, **saved}))
-            file.flush()
-            os.fsync(file.fileno())
+            flush_to_disk(file)
         partial.replace(final)
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # named as the caller knows it
     finally:
         partial.unlink(missing_ok=True)
+
+
+def flush_to_disk(file: IO[bytes]) -> None:
+    """As `os.fsync`, which on macOS leaves the data in the drive's cache."""
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # not every file system can
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
 def read_file(path: str | os.PathLike[str]) -> Json:

@@ -48,7 +48,7 @@ def walk(client, id, headers):
     }
     statuses = {}
     for path, operations in client.get("/openapi.json").json()["paths"].items():
-        url = path.replace("{id}", id) + (f"?id={id}" if path.endswith("/import") else "")
+        url = path.format(id=id, slot=0) + (f"?id={id}" if path.endswith("/import") else "")
         for method in map(str.upper, operations):
             body = None if method == "GET" else bodies.get(path, {})
             statuses[f"{method} {path}"] = client.request(method, url, json=body, headers=headers).status_code
@@ -73,6 +73,7 @@ def test_an_admin_may_do_everything(client, locked):
 
 
 def test_a_read_only_key_may_only_read(client, locked):
+    client.post("/suggest", json={"deployment": "mine"}, headers=bearer(ADMIN)).raise_for_status()
     for call, status in walk(client, "mine", bearer(locked[1]["reader"])).items():
         assert status == (200 if call.startswith("GET") else 403), call
 

@@ -125,5 +125,5 @@ def test_bodies_past_the_limits(api, call):
 def test_a_declared_length_past_the_limit_is_refused_before_the_body_comes(api, call):
     for path in ("/suggest", f"/deployments/{call['deployment']}/logs", "/deployments/import"):
         with socket.create_connection((api.base_url.host, api.base_url.port), timeout=60) as connection:
-            connection.sendall(f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {10**12}\r\n\r\n".encode())
+            connection.sendall(f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {10**18}\r\n\r\n".encode())
             assert connection.recv(1000).startswith(b"HTTP/1.1 413")

@@ -122,6 +122,13 @@ def test_a_lost_answer_fails_no_delete_and_repeats_no_import(client, proxy, depl
     assert client.get(deployment_id)["seed"] == 3
 
 
+def test_an_import_is_not_repeated_after_a_503_which_may_have_stored_it(proxy):
+    proxy.once["/deployments/import"].append(503)
+    with Client(proxy.url) as remote, pytest.raises(Unavailable):
+        remote.import_(b"an export")
+    assert len(proxy.seen["/deployments/import"]) == 1
+
+
 def test_retries_run_out(proxy):
     proxy.always["/deployments"] = 502
     with Client(proxy.url, retries=2) as remote, pytest.raises(Unavailable, match=r"Bad Gateway. \(HTTP 502\)"):

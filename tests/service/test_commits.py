@@ -9,7 +9,7 @@ import pytest
 from sqlalchemy import select
 
 from mecbo_api._errors import Conflict, NotFound, Unavailable
-from mecbo_api._store import database
+from mecbo_api._store import engines
 from mecbo_api._store.tables import deployments
 from support.calls import cost_of, offloading, play, whole_history
 from support.server import wait_until
@@ -127,7 +127,7 @@ def test_a_deployment_that_another_replica_has_locked_holds_up_no_other(open_ser
 
 
 def test_calls_that_meet_a_locked_file_together_wait_for_it_once(open_service, sqlite_url, monkeypatch):
-    monkeypatch.setattr(database, "WAIT_S", 0.01)
+    monkeypatch.setattr(engines, "WAIT_S", 0.01)
     service = open_service(sqlite_url)
     begin("abc", service)
     answers = [service.suggest(id) for id in "abc"]

@@ -16,6 +16,7 @@ import pytest
 from sqlalchemy import make_url
 
 from mecbo_api import Client
+from mecbo_api._http.long_logs import is_long
 from support.calls import assert_problem, cost_of, offloading, play, whole_history
 from support.server import wait_until
 
@@ -211,6 +212,65 @@ def test_sigterm_finishes_the_calls_in_flight(serve, connect, open_service, sqli
         assert slow.result().status_code == 200
     assert server.process.wait(60) == 0
     assert open_service(sqlite_url).get("d")["observations"] == 1
+
+
+def waiting_log(slots):
+    """Its last slot waits at the witness's gate."""
+    rows = (f"{slot},a,north,0.05,5e8,{WAITS if slot == slots - 1 else 1 + slot / 1e4}\n" for slot in range(slots))
+    return ("slot,device,target,power_w,cpu_hz,cost\n" + "".join(rows)).encode()
+
+
+@pytest.mark.parametrize("slots", [3, 2_500], ids=["in a thread", "in a process of its own"])
+def test_a_log_that_outlasts_a_shutdown_is_refused_and_the_exit_does_not_wait(
+    serve, connect, open_service, sqlite_url, tmp_path, slots
+):
+    server = serve("--shutdown-s", "1", db=sqlite_url)
+    http, log = connect(server.url), waiting_log(slots)
+    assert is_long(log) == (slots > 3)
+    create(http, gate=str(tmp_path))
+    with ThreadPoolExecutor(1) as threads:
+        try:
+            call = threads.submit(http.post, "/deployments/d/logs", content=log)
+            wait_until((tmp_path / "waiting").exists, 120)
+            server.process.terminate()
+            assert_problem(call.result(), 503, "stopped", "again")
+            assert server.process.wait(60) == 0
+        finally:
+            (tmp_path / "open").touch()
+    assert open_service(sqlite_url).learn_log("d", log)["learned"] == slots
+
+
+def test_a_long_log_is_learned_and_refused_as_a_short_one_is(api, deployment_id, unbroken):
+    log = waiting_log(2_501).rpartition(b"2500,")[0]
+    create(api, deployment_id)
+    unbroken.create(deployment_id, offloading(), "witness")
+    path = f"/deployments/{deployment_id}"
+    assert_problem(api.post(f"{path}/logs", content=log + b"2500,a,north,0.05,5e8,dear\n"), 422, "2502")
+    assert api.post(f"{path}/logs", content=log).json() == unbroken.learn_log(deployment_id, log)
+    assert api.get(path).json()["learned"] == unbroken.get(deployment_id)["learned"]
+
+
+def test_a_suggest_whose_caller_has_gone_uses_no_slot(api, witness_server, deployment_id, tmp_path):
+    body, request_id = json.dumps({"deployment": deployment_id}), f"{deployment_id}-gone"
+    head = f"POST /suggest HTTP/1.1\r\nHost: localhost\r\nX-Request-ID: {request_id}\r\nContent-Length: {len(body)}"
+    with ThreadPoolExecutor(1) as threads:
+        try:
+            slow = begin_slow_call(threads, api, deployment_id, tmp_path)
+            with socket.create_connection(("127.0.0.1", api.base_url.port), timeout=60) as impatient:
+                impatient.sendall(f"{head}\r\n\r\n{body}".encode())
+                for _ in range(3):  # turns of the server's loop, in which it reads the call
+                    api.get("/healthz")
+                impatient.shutdown(socket.SHUT_WR)
+                assert impatient.recv(1) == b""
+            api.get("/healthz")
+        finally:
+            (tmp_path / "open").touch()
+        assert slow.result().status_code == 200
+    assert api.post("/suggest", content=body).json()["slot"] == 1
+    wait_until(lambda: request_id in witness_server.log.read_text())
+    assert [
+        json.loads(line)["status"] for line in witness_server.log.read_text().splitlines() if request_id in line
+    ] == [408]
 
 
 def test_workers_share_their_metrics_and_end_with_their_parent(serve, tmp_path):

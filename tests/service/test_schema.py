@@ -27,10 +27,16 @@ def test_processes_that_start_together_migrate_to_the_tables_in_the_code(db_url)
         assert compare_metadata(MigrationContext.configure(connection), metadata) == []
 
 
-def test_a_commit_waits_for_the_disk(db_url):
-    with closing(open_database(db_url)) as database, database.connect() as connection:
-        asked = ["PRAGMA journal_mode", "PRAGMA synchronous"] if database.is_sqlite else ["SHOW synchronous_commit"]
-        assert [connection.exec_driver_sql(each).scalar() for each in asked] in (["wal", 2], ["on"])
+def test_a_commit_waits_for_the_disk(sqlite_url):
+    with closing(open_database(sqlite_url)) as database, database.connect() as connection:
+        asked = ("journal_mode", "synchronous", "fullfsync")
+        assert [connection.exec_driver_sql(f"PRAGMA {each}").scalar() for each in asked] == ["wal", 2, 1]
+
+
+def test_an_old_sqlite_is_refused_by_name(sqlite_url, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
+    with pytest.raises(CannotStart, match=r"needs 3\.35 or later"):
+        open_database(sqlite_url)
 
 
 def test_a_database_from_a_newer_release_is_refused(db_url):
@@ -66,6 +72,9 @@ def test_a_bad_address_is_explained_without_its_password(tmp_path):
         "mecbo.db": "--db must be",
         "sqlite://": "--db must be",
         "mysql://me:hunter2@127.0.0.1/x": "--db must be",
+        "postgresql://me:x@hunter2@127.0.0.1/x": "Write it as %40",
+        "postgresql://me:hunter2@127.0.0.1/x?prepare_threshold=never": "a whole number, or None",
+        f"postgresql://me:hunter2@127.0.0.1:{free_port()},[::1]:{free_port()}/x": "x on 127.0.0.1,::1: connection",
         f"sqlite:///{tmp_path}/no/folder.db": "unable to open",
         f"postgresql://me:hunter2@127.0.0.1:{free_port()}/x": "connection failed",
     }.items():

@@ -1,16 +1,17 @@
 """Snapshots are a cache, until retention makes one of them data."""
 
+import hashlib
 import io
 
 import pytest
 from sqlalchemy import select, text
 
 from mecbo_api._deployments import live
-from mecbo_api._deployments.live import SNAPSHOT_RECORDS, Stale
+from mecbo_api._deployments.live import SNAPSHOT_RECORDS
 from mecbo_api._deployments.replay import load_live
-from mecbo_api._errors import Damaged, NotFound
+from mecbo_api._errors import Damaged, NotFound, Stale
 from mecbo_api._store.queries import DEPLOYMENT
-from mecbo_api._store.retention import RELEASE, snapshot_row
+from mecbo_api._store.snapshots import RELEASE
 from mecbo_api._store.tables import problems, records, snapshots
 from support.calls import LOG, offloading, play, whole_history
 
@@ -44,8 +45,7 @@ def test_a_load_that_loses_its_snapshot_to_a_newer_one_starts_again(open_service
 
 
 def unloadable():
-    row = snapshot_row(dict.fromkeys(("number", "records", "revision", "next_slot")), b"not a zip file")
-    return {name: row[name] for name in ("state", "sha256")}
+    return {"state": b"not a zip file", "sha256": hashlib.sha256(b"not a zip file").hexdigest()}
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def unloadable():
         snapshots.delete(),
         snapshots.update().values(state=b"PK"),
         snapshots.update().values(unloadable()),
-        snapshots.update().values(release="0.0.1"),
+        snapshots.update().values(release="0.0.1", **unloadable()),
         snapshots.update().values(format=99),
     ],
     ids=["missing", "damaged", "unloadable", "another release", "another format"],
@@ -87,7 +87,7 @@ def test_retention_bounds_history_and_changes_no_decision(open_service, db_url, 
     with pytest.raises(NotFound, match="retention"):
         service.observe("d", forgotten[service], cost=1)
 
-    # After an upgrade, the state is rebuilt from the snapshot at the cut.
+    # An upgrade takes the snapshots over.
     alter(service, snapshots.update().values(release="0.0.1"))
     file = io.BytesIO()
     service.export("d", file)
@@ -115,7 +115,7 @@ def test_retention_keeps_a_suggestion_that_was_answered_after_the_cut(open_servi
 def test_a_long_rebuild_is_kept_even_by_a_call_that_only_reads(open_service, db_url, unbroken, monkeypatch):
     service = open_service(db_url)
     started(service, unbroken, slots=SNAPSHOT_RECORDS + 5)
-    alter(service, snapshots.update().values(release="0.0.1"))
+    alter(service, snapshots.delete())
     monkeypatch.setattr(live, "SNAPSHOT_SECONDS", 1e-9)
     assert open_service(db_url).get("d") == service.get("d")
     assert service.database.all(select(snapshots.c.position, snapshots.c.release)) == [(SNAPSHOT_RECORDS + 5, RELEASE)]

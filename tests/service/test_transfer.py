@@ -12,7 +12,10 @@ from hypothesis import strategies as st
 from sqlalchemy import select
 
 from mecbo import InvalidInput
+from mecbo_api._deployments import imports
+from mecbo_api._deployments.exports import BLOCKS
 from mecbo_api._errors import Conflict, NotFound
+from mecbo_api._store.packing import pack, unpack
 from mecbo_api._store.tables import deployments, records
 from support.calls import LOG, assert_problem, offloading, play, whole_history
 
@@ -38,6 +41,16 @@ def eventful(service, slots):
 def resealed(lines):
     body = b"".join(json.dumps(line).encode() + b"\n" for line in lines)
     return body + b'{"sha256":"%s"}\n' % hashlib.sha256(body).hexdigest().encode()
+
+
+def row_by_row(data):
+    """An export's lines without their checksum, with each row on a line of its own, as version 1 has them."""
+    for line in map(json.loads, data.splitlines()[:-1]):
+        if (name := next(iter(line))) in BLOCKS:
+            columns = [json.loads(unpack(base64.b64decode(each))) for each in line[name].values()]
+            yield from ({name[:-1]: dict(zip(line[name], row, strict=True))} for row in zip(*columns, strict=True))
+        else:
+            yield line
 
 
 def first(lines, name, **fields):
@@ -114,15 +127,34 @@ FORGERIES = {
 
 @pytest.mark.parametrize("words", FORGERIES)
 def test_a_forgery_with_a_good_checksum_creates_nothing(unbroken, data, words):
-    lines = [json.loads(line) for line in data.splitlines()[:-1]]
+    lines = list(row_by_row(data))
     FORGERIES[words](lines)
+    assert_refused(unbroken, resealed(lines), words)
+
+
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [
+        (b"\x01 not deflated", "is damaged"),
+        (pack(b"[0.123456789012]")[:-1], "is damaged"),
+        (pack(b"[" + b" " * 2**20 + b"]"), "more than a line may hold"),
+        (pack(b"[0]"), "as many values of each field"),
+        (pack(b"7"), "as many values of each field"),
+        (pack(b"[0,"), "is not JSON"),
+    ],
+    ids=["noise", "cut short", "a bomb", "too few", "no array", "no JSON"],
+)
+def test_a_forged_block_creates_nothing(unbroken, data, column, words, monkeypatch):
+    monkeypatch.setattr(imports, "_LONGEST_LINE", 2**20)
+    lines = [json.loads(line) for line in data.splitlines()[:-1]]
+    first(lines, "suggestions")["slot"] = base64.b64encode(column).decode()
     assert_refused(unbroken, resealed(lines), words)
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 @given(choose=st.data())
 def test_any_forged_value_is_refused_or_leaves_a_working_deployment(unbroken, data, choose):
-    lines = [json.loads(line) for line in data.splitlines()[:-1]]
+    lines = list(row_by_row(data))
     line = choose.draw(st.sampled_from(range(1, len(lines))))
     holder, key = lines[line], next(iter(lines[line]))
     while isinstance(holder[key], dict) and holder[key] and choose.draw(st.integers(0, 4)):

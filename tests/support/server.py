@@ -20,6 +20,7 @@ from sqlalchemy import make_url
 from mecbo.hosting import KINDS
 from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, LocalServer
 
+UNPRIVILEGED = "nobody" if os.geteuid() == 0 else None  # PostgreSQL and PgBouncer refuse to run as root
 _PRELOADED = [
     *("mecbo_api._cli", "mecbo_api._http.serve", "uvloop", "httptools"),
     *(next(iter(kind.controllers.values())).partition(":")[0] for kind in KINDS.values()),
@@ -66,7 +67,8 @@ def forked_server(*arguments, db=None, port=0, env=None):
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("MECBO_")}
     with tempfile.TemporaryDirectory(prefix="mecbo-") as folder:
         log, db = Path(folder, "server.log"), db or f"sqlite:///{folder}/mecbo.db"
-        (ours, its), variables = forking().Pipe(), {**inherited, "MECBO_DB": db, TIED_TO_PARENT: "1", **(env or {})}
+        variables = {**inherited, "MECBO_DB": db, "MECBO_WARM_UP": "false", TIED_TO_PARENT: "1", **(env or {})}
+        ours, its = forking().Pipe()
         process = forking().Process(target=_serve, args=(["--port", str(port), *arguments], variables, its, log))
         with ours, open(ours.fileno(), closefd=False) as output:
             with its:
@@ -139,25 +141,74 @@ def _can_create_databases(url):
 
 @contextmanager
 def temporary_postgres():
+    with cluster() as hosts:
+        yield hosts[0].url
+
+
+class Host:
+    """One PostgreSQL server of a test's own."""
+
+    def __init__(self, folder, programs):
+        self.port, self._folder, self._programs = free_port(), folder, programs
+        self.url, self.data = f"postgresql://postgres@127.0.0.1:{self.port}/postgres", Path(folder, str(self.port))
+
+    def run(self, program, *arguments, check=True):
+        command = [self._programs / program, "-D", self.data, *arguments]
+        subprocess.run(command, check=check, user=UNPRIVILEGED, cwd=self._folder, capture_output=True)
+
+    def sql(self, statement, *values):
+        """The first value of its answer, if it has one."""
+        with psycopg.connect(self.url, autocommit=True) as connection:
+            cursor = connection.execute(statement, values or None)
+            return cursor.fetchone()[0] if cursor.description else None
+
+    def set(self, name, value):
+        self.sql(f"ALTER SYSTEM SET {name} = '{value}'")
+        self.sql("SELECT pg_reload_conf()")
+        wait_until(lambda: self.sql(f"SHOW {name}") == value)
+
+    def start(self):
+        options = f"-h 127.0.0.1 -p {self.port} -k {self._folder} -c fsync=off"
+        self.run("pg_ctl", "-w", "-t", "120", "-l", f"{self.data}.log", "-o", options, "start")
+
+    def crash(self):
+        self.run("pg_ctl", "-w", "-m", "immediate", "stop", check=False)
+
+    def follow(self, primary):
+        """Starts afresh, as its standby."""
+        shutil.rmtree(self.data, ignore_errors=True)
+        self.run("pg_basebackup", "-d", primary.url, "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+        self.start()
+
+    def catch_up(self, primary):
+        end = primary.sql("SELECT pg_current_wal_flush_lsn()")
+        wait_until(lambda: self.sql("SELECT pg_last_wal_replay_lsn() >= %s", end))
+
+    def promote(self):
+        assert self.sql("SELECT pg_promote(true, 120)")
+
+
+@contextmanager
+def cluster():
+    """Two hosts. The first is running, and the second may `follow` it."""
     initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
     if initdb is None:
-        unavailable("no PostgreSQL: MECBO_TEST_POSTGRES is not set, none is on port 5432, and initdb is not installed")
-    user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+        unavailable("PostgreSQL's initdb is not installed")
+    with unprivileged_folder() as folder, ExitStack() as stack:
+        hosts = [Host(folder, Path(initdb).resolve().parent) for _ in range(2)]
+        for host in hosts:
+            stack.callback(host.crash)
+        hosts[0].run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        hosts[0].start()
+        yield hosts
+
+
+@contextmanager
+def unprivileged_folder():
     with tempfile.TemporaryDirectory(prefix="mecbo-postgres-") as folder:
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *arguments):
-            command = [Path(initdb).resolve().with_name(program), "-D", f"{folder}/data", *arguments]
-            subprocess.run(command, check=True, user=user, cwd=folder, stdout=subprocess.DEVNULL)
-
-        port = free_port()
-        run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
-        run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}", "start")
-        try:
-            yield f"postgresql://postgres@127.0.0.1:{port}/postgres"
-        finally:
-            run("pg_ctl", "-w", "-m", "immediate", "stop")
+        if UNPRIVILEGED:
+            shutil.chown(folder, UNPRIVILEGED)
+        yield folder
 
 
 @contextmanager

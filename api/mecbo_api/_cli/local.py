@@ -14,7 +14,7 @@ from mecbo_api._cli.shared import DEFAULT_DB, AsJson, Db, print_json, print_tabl
 from mecbo_api._deployments.cache import CACHE_MB
 from mecbo_api._deployments.keys import REFRESH_S, create_key, list_keys, revoke_key
 from mecbo_api._http.settings import Settings, api_key
-from mecbo_api._store.database import existing_file
+from mecbo_api._store.engines import existing_file
 from mecbo_api._store.opening import back_up, open_database
 
 
@@ -45,8 +45,15 @@ def serve(
         int, Option(envvar="MECBO_CACHE_MB", min=0, help="Memory for live controllers, in each process.")
     ] = CACHE_MB,
     max_import_mb: Annotated[
-        int, Option(envvar="MECBO_MAX_IMPORT_MB", min=1, help="The largest export that may be imported.")
-    ] = 1024,
+        int | None,
+        Option(envvar="MECBO_MAX_IMPORT_MB", min=1, help="The largest import; by default, the room in TMPDIR."),
+    ] = None,
+    shutdown_s: Annotated[
+        int, Option(envvar="MECBO_SHUTDOWN_S", min=1, help="How long calls in flight get to finish, on SIGTERM.")
+    ] = 30,
+    warm_up: Annotated[
+        bool, Option(envvar="MECBO_WARM_UP", help="Compile the default controllers at start, in the background.")
+    ] = True,
     log_level: Annotated[
         Level, Option(envvar="MECBO_LOG_LEVEL", case_sensitive=False, help="info logs every call.")
     ] = Level.info,
@@ -66,6 +73,8 @@ def serve(
             retain_slots=retain_slots,
             cache_mb=cache_mb,
             max_import_mb=max_import_mb,
+            shutdown_s=shutdown_s,
+            warm_up=warm_up,
             log_level=log_level.value,
         )
     )

@@ -13,15 +13,15 @@ from weakref import WeakValueDictionary
 from mecbo import InvalidInput
 from mecbo_api import _metrics
 from mecbo_api._deployments.claims import claimed, wait_for_turn
-from mecbo_api._deployments.live import Live, Stale
+from mecbo_api._deployments.live import Live
 from mecbo_api._deployments.replay import can_catch_up, catch_up, load_live
 from mecbo_api._deployments.requests import no_deployment
-from mecbo_api._errors import Conflict, NotFound
-from mecbo_api._store import queries
+from mecbo_api._errors import CallerGone, Conflict, NotFound, Stale
+from mecbo_api._store import queries, staging
 from mecbo_api._store.database import Database
 
 T = TypeVar("T")
-_REFUSALS = (InvalidInput, NotFound, Conflict)
+_REFUSALS = (InvalidInput, NotFound, Conflict, CallerGone)
 # After it has seen another process's write, a process looks at the store before each call for this long,
 # except on deployments to which it alone has made this many writes in a row.
 _WARY_S = 60.0
@@ -114,7 +114,7 @@ class Cache:
         found = self._database.first(queries.DEPLOYMENT, id=id)
         if found is None:
             raise no_deployment(id)
-        row = found._asdict()
+        row = staging.clear(self._database, found._asdict()) if found.staged else found._asdict()
         if live and not live.dirty and can_catch_up(live, row):
             catch_up(live, row)
             return live

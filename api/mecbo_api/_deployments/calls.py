@@ -1,6 +1,7 @@
 """The calls that change a live deployment. Each checks what it can, then changes memory, then commits."""
 
 import time
+from collections.abc import Callable
 
 from mecbo import InvalidInput, MissingExtra, Observation, Problem
 from mecbo.hosting import LoggedSlot
@@ -12,13 +13,16 @@ from mecbo_api._deployments.draft import Draft
 from mecbo_api._deployments.live import Issued, Live
 from mecbo_api._deployments.requests import Report, SuggestCall
 from mecbo_api._deployments.views import answer
+from mecbo_api._errors import CallerGone
 from mecbo_api._json import dump, load
 from mecbo_api._store import queries
 from mecbo_api._store.tables import fingerprints, problems, suggestions
 
 
-def suggest(live: Live, call: SuggestCall) -> Json:
+def suggest(live: Live, call: SuggestCall, is_gone: Callable[[], bool]) -> Json:
     """A repeated call's feedback is taken too, or a 200 could stand for some that was never stored."""
+    if is_gone():  # its slot would count as a task in flight, and then as one that was lost
+        raise CallerGone
     fresh, draft = feedback.check_all(live, call.reports), Draft(live.row)
     if call.request_id is not None and (earlier := live.first(queries.BY_REQUEST, request_id=call.request_id)):
         _learn_and_commit(live, draft, fresh)
@@ -112,7 +116,7 @@ def learn_log(live: Live, data: bytes, columns: Json | None, aliases: Json | Non
             record |= feedback.observe(live, supervisor.problem, Observation(**load(record["body"])))
         draft.change(observations=row["observations"] + len(fresh), logged=row["logged"] + len(fresh))
         for fingerprint in sorted({slot.fingerprint for slot in fresh}):
-            draft.insert(fingerprints, {"fingerprint": fingerprint})
+            draft.insert(fingerprints, {"fingerprint": fingerprint, "position": draft.row["records"]})
         live.commit(draft)
     return {"deployment": row["id"], "slots": len(slots), "learned": len(fresh)} | slots.reading._asdict()
 

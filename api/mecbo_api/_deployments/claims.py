@@ -25,7 +25,7 @@ def wait_for_turn(database: Database, id: str) -> Head:
     """The deployment's head, once no other process has a claim on it."""
     started, watched, since = time.monotonic(), None, 0.0
     while found := database.first(queries.HEAD, id=id):
-        head, now = Head(*found), time.monotonic()
+        head, now = Head._make(found), time.monotonic()
         if head.claimed_until != watched:
             watched, since = head.claimed_until, now
         # The second test is for a dead claimant whose clock was ahead.

@@ -13,7 +13,7 @@ from mecbo_api._store.tables import records
 class Draft:
     def __init__(self, row: Json) -> None:
         self.id = new_write_id()
-        self.row = row | {"version": self.id, "claimed_until": None}
+        self.row: Json = row | {"version": self.id, "claimed_until": None}
         self.changed = {"version", "claimed_until"}
         self.rows: dict[Table, list[Json]] = {}
 

@@ -1,12 +1,14 @@
-"""The export format. Every later release must read version 1, so these shapes never change.
+"""The export format. Every later release must read versions 1 and 2, so these shapes never change.
 
 A file is JSON lines: a header; one `{"deployment": …}`; lines of `problem`, `suggestion`, `record`, `fingerprint`
 and `snapshot`, each snapshot after the `state` lines that hold its bytes; and last the SHA-256 of all that came before.
+From version 2, a line of `suggestions`, `records` or `fingerprints` holds many: for each field, a JSON array of its
+values, packed as in `_store.packing`, in base64.
 """
 
 import hashlib
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Annotated, Any, Literal
 
 from pydantic import Field
@@ -18,8 +20,9 @@ from mecbo_api._deployments.views import RECENT_COSTS
 from mecbo_api._json import dump
 from mecbo_api._store import queries, tables
 from mecbo_api._store.database import Database
-from mecbo_api._store.retention import RELEASE, is_intact
-from mecbo_api._store.tables import PARTS, snapshots
+from mecbo_api._store.packing import pack
+from mecbo_api._store.snapshots import RELEASE, read_state
+from mecbo_api._store.tables import PARTS
 
 NAME = "mecbo-export"
 VERSION = 2
@@ -123,6 +126,7 @@ LINES: dict[str, tuple[Table, type[Schema]]] = {
     "fingerprint": (tables.fingerprints, FingerprintLine),
     "snapshot": (tables.snapshots, SnapshotLine),
 }
+BLOCKS = {f"{name}s": LINES[name] for name in ("suggestion", "record", "fingerprint")}
 # Columns that the store keeps as text, and the file as JSON values.
 NESTED = frozenset(
     {"options", "recent_costs", "alerts", "definition", "context", "decision", "prediction", "body", "gauges", "notes"}
@@ -134,6 +138,7 @@ def last_line(sha256: str) -> bytes:
 
 
 _ROWS_AT_ONCE = 50
+_BLOCK_TEXT = 2**18
 _STATE_BYTES_A_LINE = 3 * 2**18
 
 
@@ -153,30 +158,50 @@ def _lines(connection: Connection, id: str) -> Iterator[str]:
         raise no_deployment(id)
     yield dump({"format": NAME, "version": VERSION, "release": RELEASE})
     yield _line("deployment", DeploymentLine, deployment)
-    for name, (table, shape) in LINES.items():
-        for row in _rows(connection, table, deployment.number):
-            if table is snapshots:
-                if not is_intact(row):
-                    continue
-                for start in range(0, len(row.state), _STATE_BYTES_A_LINE):
-                    yield dump({"state": b64encode(row.state[start : start + _STATE_BYTES_A_LINE]).decode()})
-            yield _line(name, shape, row)
+    for row in _rows(connection, tables.problems, deployment):
+        yield _line("problem", ProblemLine, row)
+    for name, (table, shape) in BLOCKS.items():
+        yield from _blocks(name, shape, _rows(connection, table, deployment))
+    for row in _rows(connection, tables.snapshots, deployment):
+        if state := read_state(lambda query: connection.execute(query).all(), row):
+            for start in range(0, len(state), _STATE_BYTES_A_LINE):
+                yield dump({"state": b64encode(state[start : start + _STATE_BYTES_A_LINE]).decode()})
+            yield _line("snapshot", SnapshotLine, row)
 
 
-def _rows(connection: Connection, table: Table, number: int) -> Iterator[Row[Any]]:
+def _rows(connection: Connection, table: Table, deployment: Row[Any]) -> Iterator[Row[Any]]:
     order = PARTS[table]
-    first = select(table).where(table.c.deployment == number).order_by(order).limit(_ROWS_AT_ONCE)
+    first = select(table).where(table.c.deployment == deployment.number).order_by(order).limit(_ROWS_AT_ONCE)
     later = first.where(order > bindparam("after"))
     page = connection.execute(first).all()
     while page:
-        yield from page
+        # Those past the last record are staged, and do not count yet.
+        yield from (row for row in page if (row._mapping.get("position") or 0) <= deployment.records)
         page = connection.execute(later, {"after": page[-1]._mapping[order]}).all()
 
 
-def _line(name: str, shape: type[Schema], row: Row[Any]) -> str:
+def _texts(fields: Iterable[str], row: Row[Any]) -> list[str]:
     values = row._mapping
-    fields = (
-        f'"{field}":{(values[field] or "null") if field in NESTED else dump(values[field])}'
-        for field in shape.model_fields
-    )
-    return f'{{"{name}":{{{",".join(fields)}}}}}'
+    return [(values[field] or "null") if field in NESTED else dump(values[field]) for field in fields]
+
+
+def _line(name: str, shape: type[Schema], row: Row[Any]) -> str:
+    fields = zip(shape.model_fields, _texts(shape.model_fields, row), strict=True)
+    joined = ",".join(f'"{field}":{text}' for field, text in fields)
+    return f'{{"{name}":{{{joined}}}}}'
+
+
+def _blocks(name: str, shape: type[Schema], rows: Iterator[Row[Any]]) -> Iterator[str]:
+    fields = list(shape.model_fields)
+    while block := _next_block(fields, rows):
+        columns = (b64encode(pack(f"[{','.join(column)}]".encode())).decode() for column in zip(*block, strict=True))
+        yield dump({name: dict(zip(fields, columns, strict=True))})
+
+
+def _next_block(fields: list[str], rows: Iterator[Row[Any]]) -> list[list[str]]:
+    block, size = [], 0
+    for row in rows:
+        block.append(_texts(fields, row))
+        if (size := size + sum(map(len, block[-1]))) > _BLOCK_TEXT:
+            break
+    return block

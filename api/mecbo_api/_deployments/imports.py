@@ -14,14 +14,12 @@ from mecbo import InvalidInput
 from mecbo.typing import Json
 from mecbo.validation import Schema, parse, quote
 from mecbo_api._deployments.audit import audit
-from mecbo_api._deployments.exports import LINES, NAME, NESTED, VERSION, DeploymentLine, last_line
+from mecbo_api._deployments.exports import BLOCKS, LINES, NAME, NESTED, VERSION, DeploymentLine, last_line
 from mecbo_api._errors import Conflict, TooLarge, Unavailable
 from mecbo_api._json import MAX_VALUES, dump_given, read_object
-from mecbo_api._store import lifecycle, queries
+from mecbo_api._store import lifecycle, queries, snapshots, tables
 from mecbo_api._store.database import Database
-from mecbo_api._store.tables import deployments, snapshots
-
-_BATCH_BYTES = 2 * 2**20
+from mecbo_api._store.packing import unpack
 
 
 def import_deployment(database: Database, file: IO[bytes], id: str | None) -> str:
@@ -49,27 +47,22 @@ def import_deployment(database: Database, file: IO[bytes], id: str | None) -> st
 
 
 def _store(database: Database, number: int, rows: Iterator[tuple[Table, Json]]) -> None:
-    batch: dict[Table, list[Json]] = {}
-    size = 0
-    for table, row in rows:
-        batch.setdefault(table, []).append({"deployment": number, **row})
-        size += 500 + sum(len(value) for value in row.values() if isinstance(value, str | bytes))
-        if size > _BATCH_BYTES:
-            _write(database, batch)
-            batch, size = {}, 0
-    _write(database, batch)
+    def owned() -> Iterator[tuple[Table, Json]]:
+        for table, row in rows:
+            row["deployment"] = number
+            yield table, snapshots.write_parts(database, row, row["state"]) if table is tables.snapshots else row
 
-
-def _write(database: Database, batch: dict[Table, list[Json]]) -> None:
     try:
-        with database.write() as connection:
-            for table, rows in batch.items():
-                connection.execute(queries.INSERT[table], rows)
+        for table, step in lifecycle.in_steps(database, owned()):
+            with database.write_step() as connection:
+                connection.execute(queries.INSERT[table], step)
     except (exc.IntegrityError, exc.DataError, UnicodeError):
         raise InvalidInput("export", "repeats a slot, a record or a request id, or holds what is not text") from None
 
 
-_LONGEST_LINE = 32 * 2**20
+# Both hold packed or unpacked, and are well past what the limits on calls let a deployment store.
+_LONGEST_LINE = 64 * 2**20
+_MOST_VALUES = 4 * MAX_VALUES
 
 
 def read_rows(file: IO[bytes]) -> Iterator[tuple[Table, Json]]:
@@ -84,16 +77,19 @@ def read_rows(file: IO[bytes]) -> Iterator[tuple[Table, Json]]:
         where, line = f"export line {number}", file.readline(_LONGEST_LINE)
         if not line.endswith(b"\n"):
             raise TooLarge(f"{where}: is longer than {_LONGEST_LINE // 2**20} MiB.")
-        entry = read_object(line, where, 2 * MAX_VALUES)
+        entry = read_object(line, where, _MOST_VALUES)
         name, value = entry.popitem() if len(entry) == 1 else ("", None)
         if number == 2 and name == "deployment":
-            yield deployments, _row(DeploymentLine, value, where)
+            yield tables.deployments, _row(DeploymentLine, value, where)
         elif number > 2 and name == "state":
             state += _decoded(value, where)
+        elif number > 2 and name in BLOCKS:
+            table, shape = BLOCKS[name]
+            yield from ((table, _row(shape, fields, where)) for fields in _unpacked(value, where))
         elif number > 2 and name in LINES:
             table, shape = LINES[name]
             row = _row(shape, value, where)
-            if table is snapshots:
+            if table is tables.snapshots:
                 row["state"], state = _checked_state(bytes(state), row["sha256"], where), bytearray()
             yield table, row
         else:
@@ -127,6 +123,23 @@ def _check_sum(file: IO[bytes]) -> int:
     if file.read() != last_line(digest.hexdigest()):
         raise InvalidInput("export", "does not match its checksum, so it was cut short or edited")
     return end
+
+
+def _unpacked(block: object, where: str) -> Iterator[Json]:
+    """Each row's fields."""
+    columns, room = [], _LONGEST_LINE
+    for field, packed in parse(dict[str, str], block, where).items():
+        data = _decoded(packed, where)
+        try:
+            text = unpack(data, most=max(room, 1))
+        except ValueError:
+            raise InvalidInput(where, "is damaged, or unpacks to more than a line may hold") from None
+        room -= len(text)
+        columns.append(b"%b:%b" % (dump_given(field, where).encode(), text))
+    values = read_object(b"{%b}" % b",".join(columns), where, _MOST_VALUES)
+    if not all(isinstance(each, list) for each in values.values()) or len(set(map(len, values.values()))) != 1:
+        raise InvalidInput(where, "must hold as many values of each field")
+    return (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
 
 
 def _row(shape: type[Schema], value: object, where: str) -> Json:

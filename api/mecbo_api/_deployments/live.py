@@ -18,11 +18,12 @@ from mecbo_api import _metrics
 from mecbo_api._deployments import faults
 from mecbo_api._deployments.draft import Draft
 from mecbo_api._deployments.views import open_suggestions
-from mecbo_api._errors import StoreAway, Unavailable
+from mecbo_api._errors import Stale, StoreAway, Unavailable
 from mecbo_api._json import load
-from mecbo_api._store import queries, retention
+from mecbo_api._store import queries, retention, snapshots, staging
 from mecbo_api._store.appends import CHANGED, TABLES, Append
 from mecbo_api._store.database import Database
+from mecbo_api._store.tables import fingerprints
 
 T = TypeVar("T")
 
@@ -33,11 +34,10 @@ SNAPSHOT_SECONDS = 1.0
 _FOLLOWER_SNAPSHOT_FACTOR = 10
 # Its open suggestions among this many latest slots stay in memory, so that their feedback needs no read.
 _FOLLOWER_WINDOW = 256
-_ROWS_AT_ONCE = 2_000
-
-
-class Stale(Exception):
-    """Another process changed the deployment meanwhile. Nothing was written; start the call again."""
+# A large state waits until a replay would take a second for each this many bytes, or saving would be most of the work.
+_STATE_BYTES_A_SECOND = 5 * 2**20
+# A log with more text than this is staged. A row counts as at least 500 bytes.
+_STAGED_BYTES = 2**18
 
 
 class Issued(NamedTuple):
@@ -71,6 +71,7 @@ class Live:
         self.dirty = False  # true from the first change in memory until the store has it too
         self.snapshot_position = 0
         self.replay_s = 0.0  # processor time that the records after the snapshot took
+        self.snapshot_bytes = 0
         self.snapshot_soon = False
         self.retain: int | None = None
         self.writes_alone = 0  # since another process last wrote
@@ -144,21 +145,25 @@ class Live:
             self._advance(row)
             return
         snapshot = self._snapshot(row) if snapshot_due else None
-        changes = {name: row[name] for name in draft.changed}
+        retain, window_start = self._retained(row)
+        planned = retention.plan(self.database, snapshot, row["cut"], retain) if snapshot else [row["cut"]]
+        draft.change(cut=planned[0], staged=None)
+        if _is_long_log(draft):
+            seen, draft.rows = staging.stage(self.database, number, seen, draft.rows), {}
         with self.database.write() as connection:
-            if not connection.execute(queries.ADVANCE, {"owner": number, "seen": seen, **changes}).rowcount:
-                raise Stale
+            staging.advance(connection, number, seen, {name: row[name] for name in draft.changed})
             for table, rows in draft.rows.items():
-                for start in range(0, len(rows), _ROWS_AT_ONCE):
-                    connection.execute(queries.INSERT[table], rows[start : start + _ROWS_AT_ONCE])
+                connection.execute(queries.INSERT[table], rows)
             if snapshot:
-                row["cut"] = retention.keep(connection, snapshot, row["cut"], *self._retained(row))
+                retention.keep(connection, snapshot, planned, window_start if retain else None)
             if kept:
                 retention.drop_unanswered(connection, number, kept)
         self._advance(row)
         if snapshot_due:
             self.snapshot_position, self.replay_s, self.snapshot_soon = row["records"], 0.0, False
             self.measure()
+            with suppress(Unavailable):  # the call is stored, and the next snapshot will try again
+                snapshots.drop_loose_parts(self.database, number, row["records"])
 
     def _advance(self, row: Json) -> None:
         is_first_record = row["records"] and not self.row["records"]
@@ -171,11 +176,13 @@ class Live:
 
     def keep_what_was_rebuilt(self) -> None:
         """After a call that wrote nothing, so that no other process has to replay a long history again."""
-        if self.replay_s >= SNAPSHOT_SECONDS:
+        if self.replay_s >= SNAPSHOT_SECONDS and self._snapshot_due(self.row):
             with suppress(Stale, Unavailable):
                 self.commit(Draft(self.row))
 
     def _snapshot_due(self, row: Json) -> bool:
+        if self.snapshot_bytes > snapshots.PART_BYTES and self.replay_s < self.snapshot_bytes / _STATE_BYTES_A_SECOND:
+            return False
         behind, is_urgent = row["records"] - self.snapshot_position, self.replay_s >= SNAPSHOT_SECONDS
         return behind >= self.snapshot_records or (behind > 0 and (self.snapshot_soon or is_urgent))
 
@@ -194,7 +201,16 @@ class Live:
 
     def _snapshot(self, row: Json) -> Json | None:
         state = faults.attempt(row, "save its state", self.supervisor.save, None)
-        return None if state is None else retention.snapshot_row(row, state)
+        if state is None:
+            return None
+        self.snapshot_bytes = len(state)
+        return snapshots.write_parts(self.database, snapshots.describe(row, state), state)
+
+
+def _is_long_log(draft: Draft) -> bool:
+    if fingerprints not in draft.rows:
+        return False
+    return sum(max(len(row.get("body", "")), 500) for rows in draft.rows.values() for row in rows) > _STAGED_BYTES
 
 
 # What these refer to is shared by all controllers.

@@ -8,20 +8,22 @@ from typing import Any
 from sqlalchemy import Row
 
 from mecbo import MissingExtra, Observation, Problem
-from mecbo.hosting import Supervisor, build_controller, read_problem
+from mecbo.hosting import OtherVersion, Supervisor, build_controller, read_problem, replace_state
 from mecbo.typing import Json
 from mecbo_api import _metrics
 from mecbo_api._deployments import faults
 from mecbo_api._deployments.draft import nonce_of
-from mecbo_api._deployments.live import Issued, Live, Stale, read_suggestion
-from mecbo_api._errors import Damaged, Refusal
+from mecbo_api._deployments.live import Issued, Live, read_suggestion
+from mecbo_api._errors import Damaged, Refusal, Stale
 from mecbo_api._json import load
 from mecbo_api._store import queries
 from mecbo_api._store.database import Database
-from mecbo_api._store.retention import RELEASE, is_intact
+from mecbo_api._store.snapshots import RELEASE, read_state
 
 log = logging.getLogger("mecbo_api.store")
 _PAGE = 64
+# In place of a state that it cannot take, a controller learns from this many snapshots' worth of records.
+_STRETCH = 10
 
 
 def load_live(database: Database, row: Json) -> Live:
@@ -29,7 +31,7 @@ def load_live(database: Database, row: Json) -> Live:
     live = _from_snapshot(database, row)
     catch_up(live, row)
     # What was loaded once may well be dropped and loaded again, and a snapshot costs less than this many records.
-    live.snapshot_soon = row["records"] - live.snapshot_position >= 10
+    live.snapshot_soon |= row["records"] - live.snapshot_position >= 10
     live.measure()
     return live
 
@@ -137,14 +139,13 @@ def _fold(live: Live, row: Json, record: Row[Any]) -> None:
 def _from_snapshot(database: Database, row: Json) -> Live:
     last = row["records"]
     while snapshot := database.first(queries.LATEST_SNAPSHOT, owner=row["number"], first=row["cut"], last=last):
-        # The one at the cut is data: whichever release wrote it, nothing can take its place.
-        if is_intact(snapshot) and (snapshot.release == RELEASE or snapshot.position == row["cut"]):
-            live = _untaught(database, row, snapshot.revision, snapshot.position, snapshot.next_slot)
-            if _restore(live.supervisor, snapshot.state):
-                live.snapshot_position = snapshot.position
-                return live
+        state = read_state(database.all, snapshot)
+        if state and (live := _restored(database, row, snapshot, state)):
+            return live
+        if state is None and _has_moved_on(database, row):
+            raise Stale  # a newer snapshot may have replaced its parts
         _metrics.SNAPSHOTS_PASSED_OVER.inc()
-        log.warning("A snapshot is damaged or from another release.", extra={"deployment": row["id"]})
+        log.warning("A snapshot is damaged.", extra={"deployment": row["id"]})
         last = snapshot.position - 1
     if row["records"] >= _PAGE // 2 and last == row["records"] and _has_moved_on(database, row):
         raise Stale  # a newer snapshot has just replaced the one that was due
@@ -153,14 +154,58 @@ def _from_snapshot(database: Database, row: Json) -> Live:
     return _untaught(database, row, revision=0, position=0, next_slot=0)
 
 
-def _restore(supervisor: Supervisor, state: bytes) -> bool:
+def _restored(database: Database, row: Json, snapshot: Row[Any], state: bytes) -> Live | None:
+    def untaught() -> Live:
+        return _untaught(database, row, snapshot.revision, snapshot.position, snapshot.next_slot)
+
+    fault = _load(live := untaught(), state)
+    is_outdated = snapshot.release != RELEASE or isinstance(fault, OtherVersion)
+    if fault and is_outdated:
+        learner = _from_recent_records(untaught(), row)
+        try:
+            state = replace_state(state, learner.supervisor.controller)
+        except ValueError:
+            return None
+        fault = _load(live := untaught(), state)
+        live.replay_s = learner.replay_s
+        _metrics.SNAPSHOTS_PASSED_OVER.inc()
+        log.warning("A snapshot could not be migrated, so recent records stand in.", extra={"deployment": row["id"]})
+    if is_outdated:  # so that the next write stores it anew
+        live.snapshot_position, live.snapshot_soon = snapshot.position - 1, True
+    else:
+        live.snapshot_position, live.snapshot_bytes = snapshot.position, len(state)
+    return None if fault else live
+
+
+def _load(live: Live, state: bytes) -> Exception | None:
     try:
-        supervisor.load(state)
+        live.supervisor.load(state)
     except (MissingExtra, MemoryError):
         raise
-    except Exception:
-        return False
-    return True
+    except Exception as error:
+        return error
+    return None
+
+
+def _from_recent_records(live: Live, row: Json) -> Live:
+    """Teaches a new controller the last slots before its place in the history, however long that is.
+
+    It has the problem of that place throughout, and meets the slots of earlier problems as it would late feedback.
+    """
+    end, count = row | {"records": live.row["records"]}, _STRETCH * live.snapshot_records
+    start, first_slot = max(end["records"] - count, row["cut"]), 0
+    if live.supervisor.follows_suggestions:
+        latest = live.all(queries.FOLLOWED_BEFORE, before=live.row["next_slot"], limit=count)
+        first_slot = min((each.slot for each in latest if (each.position or 0) > start), default=live.row["next_slot"])
+    live.row |= {"records": start, "next_slot": first_slot}
+    started = time.thread_time()
+    for page in _pages(live, end):
+        for record in page:
+            is_of_a_slot = record._mapping.get("type") not in ("problem", "control")
+            if is_of_a_slot and (record.slot is None or record.slot >= first_slot):
+                _fold(live, row, record)
+    live.replay_s = time.thread_time() - started
+    return live
 
 
 def _untaught(database: Database, row: Json, revision: int, position: int, next_slot: int) -> Live:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import IO, Any, Self
 
@@ -16,7 +16,7 @@ from mecbo_api._deployments import calls, faults, views
 from mecbo_api._deployments.cache import CACHE_MB, Cache
 from mecbo_api._deployments.exports import export_deployment
 from mecbo_api._deployments.imports import import_deployment
-from mecbo_api._deployments.live import Live, Stale, read_suggestion
+from mecbo_api._deployments.live import Live, read_suggestion
 from mecbo_api._deployments.replay import stored_problem
 from mecbo_api._deployments.requests import (
     CreateCall,
@@ -27,7 +27,7 @@ from mecbo_api._deployments.requests import (
     no_deployment,
     read_observe_call,
 )
-from mecbo_api._errors import Conflict, NotFound, Unavailable
+from mecbo_api._errors import Conflict, NotFound, Stale, Unavailable
 from mecbo_api._json import dump, dump_given, finite, load
 from mecbo_api._store import lifecycle, queries
 from mecbo_api._store.database import Database
@@ -105,10 +105,17 @@ class Service:
         return views.deployments_page(self.database, search, after, limit, only)
 
     def delete(self, id: str) -> None:
+        self.withdraw(id)
+        self.tidy()
+
+    def withdraw(self, id: str) -> None:
+        """Deletes a deployment, but leaves its rows for `tidy`, since a long history takes long to clear out."""
         if lifecycle.hide(self.database, could_exist(id)) is None:
             raise no_deployment(id)
         self.cache.take(id)
-        with suppress(Unavailable):  # it is deleted either way, and the next delete or start clears its rows
+
+    def tidy(self) -> None:
+        with suppress(Unavailable):  # the next delete or start will try again
             lifecycle.purge_abandoned(self.database)
 
     def suggest(
@@ -123,8 +130,9 @@ class Service:
         fields = {"deployment": deployment, "context": context, "request_id": request_id, "slot": slot}
         return self.decide(parse(SuggestCall, fields | {"observe": plain(observe)}))
 
-    def decide(self, call: SuggestCall) -> Json:
-        return self.cache.run(call.deployment, lambda live: calls.suggest(live, call), writes=True)
+    def decide(self, call: SuggestCall, is_gone: Callable[[], bool] = lambda: False) -> Json:
+        """`is_gone` says whether the caller has given up."""
+        return self.cache.run(call.deployment, lambda live: calls.suggest(live, call, is_gone), writes=True)
 
     def observe(self, /, deployment: str, suggestion: str, *, failed: bool = False, **feedback: Any) -> Json:
         fields = {"deployment": deployment, "suggestion": suggestion, "failed": failed}

@@ -1,8 +1,7 @@
 """Puts the application together."""
 
-import threading
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from functools import cache
 
 from fastapi import FastAPI, Request, Response
@@ -11,8 +10,8 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from mecbo_api._deployments.keys import Keyring
+from mecbo_api._deployments.rehearsal import rehearse
 from mecbo_api._deployments.service import Service
-from mecbo_api._errors import Unavailable
 from mecbo_api._http import routes
 from mecbo_api._http.access import Access
 from mecbo_api._http.dashboard import pages
@@ -22,25 +21,27 @@ from mecbo_api._http.openapi import describe
 from mecbo_api._http.runner import Runner
 from mecbo_api._http.settings import Settings
 from mecbo_api._store.database import Database
-from mecbo_api._store.lifecycle import purge_abandoned
 
 # A router added here is closed by keys, except at the paths that `access` lists as open.
 ROUTERS = (routes.router, pages.router, dashboard_routes.router)
 
 
-def create_app(database: Database, keyring: Keyring, settings: Settings) -> ASGIApp:
-    runner = Runner()
+def create_app(database: Database, keyring: Keyring, settings: Settings, on_stop: Callable[[], None]) -> ASGIApp:
+    runner, service = Runner(), Service(database, cache_mb=settings.cache_mb, retain=settings.retain_slots)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        threading.Thread(target=_tidy, args=(database,), daemon=True).start()
+        runner.in_background(service.tidy)
+        if settings.warm_up:
+            runner.in_thread(rehearse)
         yield
-        runner.close()
+        on_stop()
         database.close()
+        runner.close()
 
     # FastAPI's own documentation pages load scripts from the internet.
     app = FastAPI(lifespan=lifespan, docs_url=None, redoc_url=None, redirect_slashes=False)
-    app.state.service = Service(database, cache_mb=settings.cache_mb, retain=settings.retain_slots)
+    app.state.service = service
     app.state.runner = runner
     app.state.settings = settings
     for router in ROUTERS:
@@ -54,8 +55,3 @@ def create_app(database: Database, keyring: Keyring, settings: Settings) -> ASGI
 
 async def _as_problem(request: Request, error: Exception) -> Response:
     return problem_response(request, error)
-
-
-def _tidy(database: Database) -> None:
-    with suppress(Unavailable):
-        purge_abandoned(database)

@@ -1,7 +1,9 @@
 """What routes share: reading a call within its limits, checking its key, and answering."""
 
+import asyncio
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from fastapi import Request, Response
@@ -41,6 +43,16 @@ async def in_turn(request: Request, deployment: str, work: Callable[..., T], *ar
 async def in_thread(request: Request, work: Callable[..., T], *arguments: Any) -> T:
     """For work that needs only the store. The route must have called `permit`, or filter by the grant."""
     return await request.app.state.runner.in_thread(work, *arguments)
+
+
+@contextmanager
+def watching_caller(request: Request) -> Iterator[Callable[[], bool]]:
+    """Once the body has been read: a function that tells any thread whether the caller has hung up."""
+    hung_up = asyncio.ensure_future(request.receive())
+    try:
+        yield hung_up.done
+    finally:
+        hung_up.cancel()
 
 
 def header(request: Request, name: bytes) -> bytes | None:

@@ -18,7 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from mecbo import InvalidInput, MissingExtra
 from mecbo.validation import path, quote
 from mecbo_api import _logs, _metrics
-from mecbo_api._errors import Refusal
+from mecbo_api._errors import Refusal, Stopping
 from mecbo_api._http.access import Access
 
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._:-]{1,128}")
@@ -54,10 +54,11 @@ class Gate:
         try:
             state["grant"] = await self._access.grant(scope["method"], scope["path"], headers)
             await self._app(scope, receive, send_marked)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:  # uvicorn cancels the calls that outlast a shutdown
             if status:
                 raise
-            await problem_response(Request(scope), error)(scope, receive, send_marked)
+            cause = error if isinstance(error, Exception) else Stopping()
+            await problem_response(Request(scope), cause)(scope, receive, send_marked)
         finally:
             # Once the answer is on its way, so that the caller does not wait for this.
             asyncio.get_running_loop().call_soon(_account, scope, status, time.perf_counter() - started)

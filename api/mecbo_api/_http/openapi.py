@@ -11,7 +11,7 @@ from mecbo_api._http import openapi_bodies
 from mecbo_api._http.access import OPEN_PATHS
 from mecbo_api._http.middleware import MEDIA_TYPE as PROBLEM
 from mecbo_api._http.openapi_bodies import ref, schemas
-from mecbo_api._store.retention import RELEASE
+from mecbo_api._store.snapshots import RELEASE
 
 _ABOUT = (
     "Create a deployment, then in each slot call `/suggest`, act on the decision, and report to `/observe`. "

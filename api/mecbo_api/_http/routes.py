@@ -1,22 +1,15 @@
 """The routes. Bodies are read by hand, since their shape depends on the deployment; `openapi` describes them."""
 
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import IO
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from mecbo.tables import is_packed
 from mecbo.validation import Name, parse
-from mecbo_api import _metrics
-from mecbo_api._deployments.exports import MEDIA_TYPE
+from mecbo_api._deployments import standing
 from mecbo_api._deployments.log_choices import read_log_choices
 from mecbo_api._deployments.requests import CreateCall, SuggestCall, read_observe_call
-from mecbo_api._errors import Unavailable
+from mecbo_api._http import long_logs, transfers
 from mecbo_api._http.exchange import (
     MAX_LOG_MB,
     body,
@@ -27,9 +20,9 @@ from mecbo_api._http.exchange import (
     located,
     permit,
     query,
-    read_body,
     reply,
     service,
+    watching_caller,
     whole_number,
 )
 
@@ -46,7 +39,8 @@ async def suggest(request: Request) -> Response:
     if fields.get("request_id") is None and (key := header(request, b"idempotency-key")):
         fields["request_id"] = parse(Name, key.decode("latin-1"), "Idempotency-Key")
     call = parse(SuggestCall, fields)
-    return reply(await in_turn(request, call.deployment, service(request).decide, call))
+    with watching_caller(request) as is_gone:
+        return reply(await in_turn(request, call.deployment, service(request).decide, call, is_gone))
 
 
 @router.post("/observe")
@@ -81,7 +75,8 @@ async def get_deployment(request: Request, id: str) -> Response:
 
 @router.delete("/deployments/{id}")
 async def delete_deployment(request: Request, id: str) -> Response:
-    await in_turn(request, id, service(request).delete, id)
+    await in_turn(request, id, service(request).withdraw, id)
+    request.app.state.runner.in_background(service(request).tidy)
     return Response(status_code=204)
 
 
@@ -120,8 +115,11 @@ async def learn_log(request: Request, id: str) -> Response:
     permit(request, id)
     columns, aliases = read_log_choices(request.query_params.multi_items())
     data = await body(request, MAX_LOG_MB)
-    async with request.app.state.runner.turn(_LARGE_LOGS) if len(data) > 2**20 or is_packed(data) else nullcontext():
+    if not long_logs.is_long(data):
         return reply(await in_turn(request, id, service(request).learn_log, id, data, columns, aliases))
+    async with request.app.state.runner.turn(_LARGE_LOGS):
+        settings = request.app.state.settings
+        return reply(await in_turn(request, id, long_logs.learn_apart, settings, id, data, columns, aliases))
 
 
 @router.head("/healthz", include_in_schema=False)  # as many load balancers ask
@@ -139,44 +137,20 @@ async def check_readiness(request: Request) -> Response:
 @router.get("/metrics")
 async def get_metrics(request: Request) -> Response:
     permit(request, None)
-    return Response(await in_thread(request, _metrics.exposition), media_type=CONTENT_TYPE_LATEST)
-
-
-# Queues that no deployment can be named after. Exports, and imports, go one at a time, leaving connections to others.
-_EXPORTS, _IMPORTS = "/export", "/import"
+    return Response(
+        await in_thread(request, standing.exposition, service(request).database), media_type=CONTENT_TYPE_LATEST
+    )
 
 
 @router.get("/deployments/{id}/export")
 async def export_deployment(request: Request, id: str) -> Response:
     permit(request, id)
-    with ExitStack() as stack:
-        file = stack.enter_context(_temporary_file())
-        await request.app.state.runner.in_turn(_EXPORTS, service(request).export, id, file)
-        headers = {"Content-Length": str(file.tell()), "Content-Disposition": f'attachment; filename="{id}.jsonl"'}
-        file.seek(0)
-        return StreamingResponse(_read_out(file, stack.pop_all()), headers=headers, media_type=MEDIA_TYPE)
+    return await transfers.send_export(request, id)
 
 
 @router.post("/deployments/import")
 async def import_deployment(request: Request) -> Response:
     id = query(request, id=str)["id"]
     permit(request, id)
-    with _temporary_file() as file:
-        await read_body(request, request.app.state.settings.max_import_mb, file.write)
-        imported = await request.app.state.runner.in_turn(_IMPORTS, service(request).import_, file, id)
+    imported = await transfers.take_import(request, id)
     return located(reply(imported, 201), imported["id"])
-
-
-@contextmanager
-def _temporary_file() -> Iterator[IO[bytes]]:
-    try:
-        with tempfile.SpooledTemporaryFile(4 * 2**20) as file:
-            yield file
-    except OSError as error:
-        raise Unavailable(f"The server cannot write a temporary file: {error.strerror}.") from error
-
-
-def _read_out(file: IO[bytes], closing: ExitStack) -> Iterator[bytes]:
-    with closing:
-        while chunk := file.read(2**20):
-            yield chunk

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ class Runner:
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(_THREADS, "mecbo")
         self._queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._background = threading.Lock()
 
     def in_thread(self, work: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
         context = contextvars.copy_context()
@@ -27,8 +29,17 @@ class Runner:
         async with self.turn(deployment):
             return await self.in_thread(work, *arguments)
 
+    def in_background(self, work: Callable[[], object]) -> None:
+        """For work that nobody waits for, and that the end of the process may cut short. One runs at a time."""
+
+        def run() -> None:
+            with self._background:
+                work()
+
+        threading.Thread(target=run, daemon=True).start()
+
     def turn(self, queue: str) -> asyncio.Lock:
         return self._queues.setdefault(queue, asyncio.Lock())
 
     def close(self) -> None:
-        self._threads.shutdown()
+        self._threads.shutdown(wait=False, cancel_futures=True)

@@ -8,7 +8,7 @@ import signal
 import socket
 import sys
 import tempfile
-import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -25,11 +25,12 @@ from mecbo_api._deployments.keys import Keyring
 from mecbo_api._errors import CannotStart
 from mecbo_api._http.app import create_app
 from mecbo_api._http.settings import Settings, is_loopback
-from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT
+from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, after, once_input_ends
 from mecbo_api._store.database import Database
 from mecbo_api._store.opening import open_database
 
-SHUTDOWN_S = 30
+# Once the calls that overran have been told so, their threads get this long before the process ends without them.
+LAST_S = 2
 
 
 def run_server(settings: Settings) -> None:
@@ -38,7 +39,7 @@ def run_server(settings: Settings) -> None:
     database, keyring = _open(settings)
     listener = _listen(settings.host, settings.port)
     if os.environ.pop(TIED_TO_PARENT, None):
-        _stop_after(partial(os.read, sys.stdin.fileno(), 1))
+        once_input_ends(_stop)
     if settings.workers == 1:
         config = _config(partial(_application, settings, database, keyring), settings)
         config.load()
@@ -79,25 +80,24 @@ def _application(settings: Settings, database: Database, keyring: Keyring) -> AS
     threadpool_limits(1)
     # A call gives up the interpreter at every statement. Beside a long fit, each would cost it 5 ms.
     sys.setswitchinterval(0.001)
-    app = create_app(database, keyring, settings)
+    app = create_app(database, keyring, settings, on_stop=_exit_soon)
     gc.freeze()  # or every full collection would go through all that the imports made
     return app
 
 
 def _worker(settings: Settings) -> ASGIApp:
     if parent := multiprocessing.parent_process():
-        _stop_after(parent.join)
+        after(parent.join, _stop)
     return _application(settings, *_open(settings))
 
 
-def _stop_after(wait: Callable[[], object]) -> None:
+def _stop() -> None:
     """So that a process whose parent was killed does not keep the port."""
+    signal.raise_signal(signal.SIGTERM)
 
-    def watch() -> None:
-        wait()
-        os.kill(os.getpid(), signal.SIGTERM)
 
-    threading.Thread(target=watch, daemon=True).start()
+def _exit_soon() -> None:
+    after(partial(time.sleep, LAST_S), partial(os._exit, 0))
 
 
 def _config(factory: Callable[[], ASGIApp], settings: Settings) -> uvicorn.Config:
@@ -112,7 +112,7 @@ def _config(factory: Callable[[], ASGIApp], settings: Settings) -> uvicorn.Confi
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=75,  # longer than proxies and clients keep theirs, so they close first
-        timeout_graceful_shutdown=SHUTDOWN_S,
+        timeout_graceful_shutdown=settings.shutdown_s,
         timeout_worker_healthcheck=60,
     )
 

@@ -18,7 +18,9 @@ class Settings:
     allowed_hosts: list[str]
     retain_slots: int | None
     cache_mb: int
-    max_import_mb: int
+    max_import_mb: int | None
+    shutdown_s: int
+    warm_up: bool
     log_level: str
 
 

@@ -20,6 +20,8 @@ CHANGED = {
     **dict.fromkeys(("recent_costs", "alerts"), "text"),
 }
 TABLES = (suggestions, records)
+# Has PostgreSQL's commit wait for the disk, and leaves any stricter setting as it is.
+DURABLY = "set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), true)"
 
 
 @dataclass(eq=False, slots=True)
@@ -63,7 +65,7 @@ def _postgres_statement() -> str:
         recorded AS (INSERT INTO records SELECT new.* FROM free, unnest(new_records) AS new)
         UPDATE deployments SET {", ".join(f"{name} = free.{name}" for name in CHANGED)} FROM free
         WHERE deployments.number = free.number AND deployments.number = ANY(ARRAY(SELECT number FROM free))
-        RETURNING deployments.number
+        RETURNING deployments.number, {DURABLY}
     """
 
 

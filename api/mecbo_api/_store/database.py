@@ -1,41 +1,36 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
 import logging
-import sqlite3
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import (
-    URL,
-    Connection,
-    Engine,
-    Executable,
-    QueuePool,
-    Row,
-    create_engine,
-    event,
-    exc,
-    make_url,
-    text,
-)
+from sqlalchemy import Connection, Engine, Executable, Row, Table, exc, text
 
-from mecbo.hosting import import_extra
+from mecbo.typing import Json
 from mecbo_api import _metrics
-from mecbo_api._errors import CannotStart, StoreAway, Unavailable
-from mecbo_api._store.appends import Append, write_to_postgres, write_to_sqlite
+from mecbo_api._errors import Stopping, StoreAway, Unavailable
+from mecbo_api._store.appends import DURABLY, Append, write_to_postgres, write_to_sqlite
+from mecbo_api._store.engines import WAIT_S, engine_at
+from mecbo_api._store.packing import to_stored
+from mecbo_api._store.tables import PACKED
 
 T = TypeVar("T")
 log = logging.getLogger("mecbo_api.store")
 
-CONNECTIONS = 10
-WAIT_S = 15
-
-# A database that vanishes without a word must give an error within seconds, not hold calls for minutes.
-_POSTGRES_TIMEOUTS = {"connect_timeout": 5, "keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
+# A replica that freezes within a transaction keeps its locks for this long.
+FROZEN_S = 5
+_POSTGRES_WRITE = f"""
+    BEGIN; SET LOCAL lock_timeout = '{WAIT_S}s'; SET LOCAL idle_in_transaction_session_timeout = '{FROZEN_S}s';
+    SELECT {DURABLY}
+"""
+_POSTGRES_READ = (
+    "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '60s'"
+)
 
 
 class Database:
@@ -45,6 +40,7 @@ class Database:
         self.engine = engine
         self.is_sqlite = engine.dialect.name == "sqlite"
         self._last_write_failed = False
+        self._is_closed = False
         # SQLite has one writer, and makes the others poll. Threads queue here instead.
         self._writer = threading.Lock() if self.is_sqlite else nullcontext()
         self._appender = threading.Lock()
@@ -52,34 +48,24 @@ class Database:
 
     @classmethod
     def at(cls, address: str) -> "Database":
-        url = read_url(address)
-        sqlite = url.get_backend_name() == "sqlite"
-        if sqlite:
-            arguments: dict[str, Any] = {"timeout": WAIT_S}
-        else:
-            import_extra("psycopg", "postgres", "PostgreSQL")
-            arguments = {name: value for name, value in _POSTGRES_TIMEOUTS.items() if name not in url.query}
-            arguments["client_encoding"] = "utf8"
-        engine = _engine(url, connect_args=arguments, pool_size=CONNECTIONS, pool_use_lifo=True)
-        event.listen(engine, "connect", _set_up_sqlite if sqlite else _set_up_postgres)
-        return cls(engine)
-
-    @classmethod
-    def in_memory(cls) -> "Database":
-        return cls(_engine("sqlite://", connect_args={"check_same_thread": False}, poolclass=QueuePool, pool_size=1))
+        return cls(engine_at(address))
 
     @property
     def name(self) -> str:
         """For messages: it has no password."""
         url = self.engine.url
-        return (
-            str(Path(url.database or "").absolute())
-            if self.is_sqlite
-            else f"{url.database} on {url.host or 'this machine'}"
-        )
+        if self.is_sqlite:
+            return str(Path(url.database or "").absolute())
+        return f"{url.database} on {url.host or ','.join(url.normalized_query.get('host', ['this machine']))}"
 
     def close(self) -> None:
+        """Calls that are still running can write no more."""
+        self._is_closed = True
         self.engine.dispose()
+
+    def packed(self, table: Table, row: Json) -> Json:
+        """A row as it will be stored. Columns pack their own values, but only once the write lock is held."""
+        return row | {name: to_stored(row[name], self.is_sqlite) for name in PACKED.get(table, ()) if row.get(name)}
 
     def all(self, query: Executable, **values: Any) -> Sequence[Row[Any]]:
         def read() -> Sequence[Row[Any]]:
@@ -95,6 +81,7 @@ class Database:
 
     def append(self, append: Append) -> None:
         """If it is then `written`, it is on disk. Whichever thread gets to write takes along all that are waiting."""
+        append.rows = {table: [self.packed(table, row) for row in rows] for table, rows in append.rows.items()}
         self._waiting.append(append)
         with self._appender:
             if append.written is not None:
@@ -144,12 +131,23 @@ class Database:
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """A transaction that is on disk when the block ends. Keep it short: on SQLite it holds up all writers."""
-        begin = "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN"
+        begin = "BEGIN IMMEDIATE" if self.is_sqlite else _POSTGRES_WRITE
         with self._writer, self._writing(), self._transaction(begin) as connection:
             yield connection
 
     @contextmanager
+    def write_step(self) -> Iterator[Connection]:
+        """One of the many writes of a long job. SQLite's writers do not queue, so it then leaves them a gap."""
+        with self.write() as connection:
+            started = time.perf_counter()
+            yield connection
+        if self.is_sqlite:
+            time.sleep(min(time.perf_counter() - started + 0.002, 0.1))
+
+    @contextmanager
     def _writing(self) -> Iterator[None]:
+        if self._is_closed:
+            raise Stopping
         try:
             with _outages():
                 yield
@@ -168,7 +166,7 @@ class Database:
 
     def read(self) -> AbstractContextManager[Connection]:
         """A transaction that sees the database as of one moment, and holds up nobody."""
-        return self._transaction("BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        return self._transaction("BEGIN" if self.is_sqlite else _POSTGRES_READ)
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
@@ -212,53 +210,6 @@ def _again_if_cut_off(work: Callable[[], T]) -> T:
     return work()
 
 
-def read_url(address: str) -> URL:
-    """The address with its driver named. No message repeats it, since it may hold a password."""
-    try:
-        url = make_url(address)
-    except (exc.ArgumentError, ValueError):
-        url = URL.create("unknown")
-    if url.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
-        return url.set(drivername="postgresql+psycopg")
-    if url.drivername != "sqlite" or url.host or url.database in (None, "", ":memory:"):
-        raise CannotStart("--db must be sqlite:///PATH or postgresql://USER:PASSWORD@HOST/DATABASE.")
-    return url
-
-
-def existing_file(address: str) -> Path | None:
-    """A SQLite store's file, for commands that must not make a new one. None for PostgreSQL."""
-    url = read_url(address)
-    if url.get_backend_name() != "sqlite":
-        return None
-    if not (file := Path(url.database or "")).is_file():
-        raise CannotStart(f"There is no database at {file.absolute()}. Name yours with --db or MECBO_DB.")
-    return file
-
-
 def cause(error: BaseException | None) -> str:
     """The driver's own words, without the statement or its values."""
     return str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
-
-
-def _engine(url: URL | str, **options: Any) -> Engine:
-    # Autocommit, so that a lone read costs one round trip. Transactions are begun by name.
-    if str(url).startswith("sqlite"):
-        options["paramstyle"] = "named"
-    return create_engine(
-        url, isolation_level="AUTOCOMMIT", max_overflow=0, pool_timeout=WAIT_S, hide_parameters=True, **options
-    )
-
-
-def _set_up_sqlite(connection: sqlite3.Connection, _: object) -> None:
-    connection.execute("PRAGMA synchronous = FULL")
-    connection.execute("PRAGMA journal_size_limit = 67108864")
-
-
-def _set_up_postgres(connection: Any, _: object) -> None:
-    connection.execute(
-        f"SET lock_timeout = '{WAIT_S}s';"
-        # A replica that freezes in mid-write must not keep its deployment locked.
-        "SET idle_in_transaction_session_timeout = '60s';"
-        "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"
-    )
-    connection.commit()

@@ -2,15 +2,18 @@
 
 import secrets
 import time
+from collections.abc import Iterable, Iterator
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, Table, select
 
 from mecbo.typing import Json
 from mecbo_api._store.database import Database
 from mecbo_api._store.queries import INSERT
-from mecbo_api._store.tables import PARTS, deployments
+from mecbo_api._store.tables import PARTS, deployments, snapshot_parts
 
-_STEP = 1_000
+# A step writes at most this many rows, and ends once it has this many bytes.
+_STEP = 200
+_STEP_BYTES = 2**18
 # How long a hidden deployment is left to the process that hid it, before any other may clear it out.
 _GRACE_S = 24 * 3600
 
@@ -22,7 +25,7 @@ def new_write_id() -> int:
 
 def new_row(**given: object) -> Json:
     counters = ("revision", "next_slot", "records", "cut", "suggestions", "observations", "logged", "failed")
-    unset = dict.fromkeys(("id", "tip", "claimed_until", "suggested_at", "observed_at"))
+    unset = dict.fromkeys(("id", "tip", "claimed_until", "staged", "suggested_at", "observed_at"))
     start = {"version": new_write_id(), "recent_costs": "[]", "alerts": "[]"}
     return {**dict.fromkeys(counters, 0), **unset, **start, **given}
 
@@ -30,6 +33,20 @@ def new_row(**given: object) -> Json:
 def add(connection: Connection, row: Json) -> int:
     """Returns the deployment's number."""
     return connection.execute(INSERT[deployments].returning(deployments.c.number), row).scalar_one()
+
+
+def in_steps(database: Database, rows: Iterable[tuple[Table, Json]]) -> Iterator[tuple[Table, list[Json]]]:
+    """The rows, ready to be stored, in lots that each take a few milliseconds to write."""
+    step: list[Json] = []
+    last, size = deployments, 0
+    for table, row in rows:
+        if step and (table is not last or len(step) == _STEP or size > _STEP_BYTES):
+            yield last, step
+            step, size = [], 0
+        step.append(database.packed(last := table, row))
+        size += sum(len(value) for value in step[-1].values() if isinstance(value, str | bytes))
+    if step:
+        yield last, step
 
 
 def add_hidden(database: Database, row: Json) -> int:
@@ -54,24 +71,25 @@ def hide(database: Database, id: str) -> int | None:
 
 def purge(database: Database, number: int) -> None:
     while True:
-        with database.write() as connection:
+        with database.write_step() as connection:
             if _purge_step(connection, number):
                 return
-        time.sleep(0.005)  # lets other writers in
 
 
 def purge_abandoned(database: Database) -> None:
     """Finishes deletes, and clears out imports, that a crash cut short."""
     hidden = select(deployments.c.number).where(deployments.c.id.is_(None), deployments.c.claimed_until <= time.time())
-    for row in database.all(hidden):
-        purge(database, row.number)
+    # A snapshot may have been under way when its deployment was deleted.
+    strays = select(snapshot_parts.c.deployment).except_(select(deployments.c.number))
+    for (number,) in [*database.all(hidden), *database.all(strays)]:
+        purge(database, number)
 
 
 def _purge_step(connection: Connection, number: int) -> bool:
     for table, order in PARTS.items():
-        owned = table.c.deployment == number
-        step = select(order).where(owned).order_by(order).limit(_STEP)
-        if connection.execute(table.delete().where(owned, order.in_(step))).rowcount == _STEP:
+        owned, most = table.c.deployment == number, 1 if table is snapshot_parts else _STEP
+        step = select(order).where(owned).order_by(order).limit(most)
+        if connection.execute(table.delete().where(owned, order.in_(step))).rowcount >= most:
             return False
     connection.execute(deployments.delete().where(deployments.c.number == number))
     return True

@@ -1,6 +1,5 @@
 """Opens a database, first bringing its schema up to date; or backs it up."""
 
-import os
 import sqlite3
 import tempfile
 import time
@@ -9,9 +8,11 @@ from pathlib import Path
 
 from sqlalchemy import Connection, exc, inspect
 
+from mecbo.hosting import flush_to_disk
 from mecbo.validation import quote
 from mecbo_api._errors import CannotStart, Unavailable
-from mecbo_api._store.database import WAIT_S, Database, cause, existing_file
+from mecbo_api._store.database import Database, cause
+from mecbo_api._store.engines import WAIT_S, engine_in_memory, existing_file
 from mecbo_api._store.tables import SCHEMA_VERSION, metadata
 
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -35,7 +36,7 @@ def open_database(address: str) -> Database:
 
 
 def open_in_memory() -> Database:
-    database = Database.in_memory()
+    database = Database(engine_in_memory())
     metadata.create_all(database.engine, checkfirst=False)
     return database
 
@@ -78,7 +79,9 @@ def _migrate(database: Database) -> None:
 
     with database.write() as connection:
         if not database.is_sqlite:
-            connection.exec_driver_sql("SET LOCAL lock_timeout = 0")
+            connection.exec_driver_sql(
+                "SET LOCAL lock_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'"
+            )
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})")
         if not _is_current(connection):
             config = Config(attributes={"connection": connection})
@@ -103,5 +106,5 @@ def back_up(address: str, target: Path) -> None:
         except sqlite3.Error as error:
             raise CannotStart(f"Cannot back up {source}: {error}.") from None
         with copy.open("rb+") as written:
-            os.fsync(written.fileno())
+            flush_to_disk(written)
         copy.rename(target)

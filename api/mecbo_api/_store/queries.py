@@ -70,6 +70,12 @@ FOLLOWED = (
     .order_by(_s.slot)
     .limit(bindparam("limit"))
 )
+FOLLOWED_BEFORE = (
+    select(_s.position, _s.slot)
+    .where(_s.deployment == _owner, _s.slot < bindparam("before"))
+    .order_by(_s.slot.desc())
+    .limit(bindparam("limit"))
+)
 # Whether the history holds a certain write, at the place where it would have ended.
 HAS_WRITE = select(
     or_(

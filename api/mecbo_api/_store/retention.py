@@ -4,60 +4,40 @@ A deployment has up to three: the latest; the one at the cut, which stands for t
 and the oldest after the cut, which becomes the cut once enough records have followed it.
 """
 
-import hashlib
-from importlib.metadata import version
-from typing import Any
-
-from sqlalchemy import Connection, Row, exists, or_, select
+from sqlalchemy import Connection, exists, or_, select
 
 from mecbo.typing import Json
+from mecbo_api._store.database import Database
 from mecbo_api._store.queries import INSERT
-from mecbo_api._store.tables import deployments, problems, records, snapshots, suggestions
+from mecbo_api._store.snapshots import RELEASE, read_state
+from mecbo_api._store.tables import problems, records, snapshots, suggestions
 
-FORMAT = 1
-RELEASE = version("mecbo")
 _DROPPED_AT_ONCE = 2_000
 
 
-def snapshot_row(deployment: Json, state: bytes) -> Json:
-    return {
-        "deployment": deployment["number"],
-        "position": deployment["records"],
-        "revision": deployment["revision"],
-        "next_slot": deployment["next_slot"],
-        "format": FORMAT,
-        "release": RELEASE,
-        "sha256": hashlib.sha256(state).hexdigest(),
-        "state": state,
-    }
+def plan(database: Database, snapshot: Json, cut: int, retain: int | None) -> list[int]:
+    """The positions of the snapshots that are to stay beside a new one. The first is the cut."""
+    if retain is None:
+        return [cut]
+    owned, stored_at = snapshots.c.deployment == snapshot["deployment"], snapshots.c.position
+    later = select(stored_at).where(owned, stored_at > cut, stored_at < snapshot["position"]).order_by(stored_at)
+    waiting = [found.position for found in database.all(later)]
+    if waiting and waiting[0] <= snapshot["position"] - retain:
+        due = database.first(select(snapshots).where(owned, stored_at == waiting.pop(0)))
+        # The cut must be one that this release is sure to load.
+        if due and due.release == RELEASE and read_state(database.all, due):
+            cut = due.position
+    return [cut, *waiting[:1]]
 
 
-def is_intact(snapshot: Row[Any]) -> bool:
-    state = snapshot.state
-    return (
-        isinstance(state, bytes) and snapshot.format == FORMAT and hashlib.sha256(state).hexdigest() == snapshot.sha256
-    )
-
-
-def keep(connection: Connection, snapshot: Json, cut: int, retain: int | None, window_start: int) -> int:
-    """Stores a snapshot, and returns the cut. Suggestions from `window_start` on stay, for controllers see them."""
-    number, position = snapshot["deployment"], snapshot["position"]
-    owned, stored_at = snapshots.c.deployment == number, snapshots.c.position
-    kept = {cut}
-    if retain is not None:
-        later = select(stored_at).where(owned, stored_at > cut, stored_at < position).order_by(stored_at)
-        waiting = list(connection.scalars(later))
-        if waiting and waiting[0] <= position - retain:
-            due = connection.execute(select(snapshots).where(owned, stored_at == waiting.pop(0))).one()
-            if is_intact(due) and due.release == RELEASE:  # the cut must be one that this release is sure to load
-                cut = due.position
-                connection.execute(deployments.update().where(deployments.c.number == number), {"cut": cut})
-        kept = {cut, *waiting[:1]}
-    connection.execute(snapshots.delete().where(owned, or_(stored_at.not_in(kept), stored_at == position)))
+def keep(connection: Connection, snapshot: Json, planned: list[int], window_start: int | None) -> None:
+    """Stores a snapshot. History is dropped only before `window_start`, since controllers see the slots from there."""
+    number, stored_at = snapshot["deployment"], snapshots.c.position
+    replaced = or_(stored_at.not_in(planned), stored_at == snapshot["position"])
+    connection.execute(snapshots.delete().where(snapshots.c.deployment == number, replaced))
     connection.execute(INSERT[snapshots], snapshot)
-    if cut and retain is not None:
-        _drop_history(connection, number, cut, window_start)
-    return cut
+    if planned[0] and window_start is not None:
+        _drop_history(connection, number, planned[0], window_start)
 
 
 def drop_unanswered(connection: Connection, number: int, kept: int) -> None:

@@ -9,6 +9,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Dialect,
     Double,
     Index,
     Integer,
@@ -16,12 +17,28 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    TypeDecorator,
     text,
 )
+
+from mecbo_api._store.packing import from_stored, to_stored
 
 SCHEMA_VERSION = "0002"
 
 metadata = MetaData()
+
+
+class Packed(TypeDecorator[str]):
+    """JSON text that is stored packed, so SQL cannot look into it. Rows from schema 0001 stay as they were."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> Any:
+        return value and to_stored(value, dialect.name == "sqlite")
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> str | None:
+        return value and from_stored(value)
 
 
 def _owner() -> Column[int]:
@@ -49,6 +66,7 @@ deployments = Table(
     _required("version", BigInteger),
     Column("tip", BigInteger),  # the id of the last write that added a suggestion or a record
     Column("claimed_until", Double),  # other processes hold back until then
+    Column("staged", Boolean),  # true while records and fingerprints may lie past the last record; see `staging`
     _required("revision", BigInteger),  # of the problem
     _required("next_slot", BigInteger),
     _required("records", BigInteger),  # the position of the last record
@@ -81,12 +99,12 @@ suggestions = Table(
     Column("request_id", Text),
     _required("revision", BigInteger),
     _required("at", Double),
-    _required("context", Text),
-    _required("decision", Text),
-    Column("memo", Text),
-    Column("prediction", Text),
+    _required("context", Packed),
+    _required("decision", Packed),
+    Column("memo", Packed),
+    Column("prediction", Packed),
     Column("position", BigInteger),  # its place among the records, if the controller follows suggestions
-    Column("notes", Text),  # the supervisor's
+    Column("notes", Packed),  # the supervisor's
 )
 
 # What a controller's state is a fold over, in order of arrival. By `type`, the body is:
@@ -103,14 +121,20 @@ records = Table(
     _required("type", Text),
     Column("slot", BigInteger),
     _required("at", Double),
-    _required("body", Text),
+    _required("body", Packed),
     Column("cost", Double),
-    Column("gauges", Text),
+    Column("gauges", Packed),
     Column("write", BigInteger),
 )
 
 # Outlives retention, so that a log sent again is never learned twice.
-fingerprints = Table("fingerprints", metadata, _owner(), Column("fingerprint", Text, primary_key=True))
+fingerprints = Table(
+    "fingerprints",
+    metadata,
+    _owner(),
+    Column("fingerprint", Text, primary_key=True),
+    Column("position", BigInteger),  # of its log's last record
+)
 
 snapshots = Table(
     "snapshots",
@@ -123,6 +147,17 @@ snapshots = Table(
     _required("release", Text),
     _required("sha256", Text),
     _required("state", LargeBinary),
+    Column("parts", BigInteger),  # the `write` of the parts that hold a large state
+)
+
+snapshot_parts = Table(
+    "snapshot_parts",
+    metadata,
+    _owner(),
+    Column("write", BigInteger, primary_key=True),
+    Column("start", BigInteger, primary_key=True),
+    _required("position", BigInteger),
+    _required("bytes", LargeBinary),
 )
 
 api_keys = Table(
@@ -157,4 +192,6 @@ PARTS = {
     records: records.c.position,
     fingerprints: fingerprints.c.fingerprint,
     snapshots: snapshots.c.position,
+    snapshot_parts: snapshot_parts.c.start,
 }
+PACKED = {table: [column.name for column in table.c if isinstance(column.type, Packed)] for table in PARTS}

@@ -23,6 +23,8 @@ class WitnessOptions(Options):
     needs: str | None = None
     broken: list[str] = []
     pause_s: float = 0.0
+    ballast: int = 0
+    """Bytes added to its saved state."""
 
 
 class Witness(OffloadingController):
@@ -79,7 +81,7 @@ class Witness(OffloadingController):
 
     def save(self):
         self._check("save")
-        return {"seen": self.seen, "count": self.count}
+        return {"seen": self.seen, "count": self.count, "ballast": np.zeros(self.options.ballast, np.uint8)}
 
     def load(self, state):
         self.seen, self.count = state["seen"], state["count"]
