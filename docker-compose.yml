@@ -30,7 +30,8 @@ x-replica: &replica
   profiles: [replicas]
   environment:
     <<: *access
-    MECBO_DB: postgresql://mecbo:${POSTGRES_PASSWORD:-mecbo}@postgres:5432/mecbo
+    MECBO_DB: postgresql://mecbo@postgres:5432/mecbo
+    PGPASSWORD: ${POSTGRES_PASSWORD:-mecbo}  # apart from the URL, in which @ or % would have to be escaped
   depends_on:
     postgres: {condition: service_healthy}
 

@@ -18,6 +18,9 @@ RUN pip install ".[gp,postgres]" \
 
 USER 10001
 WORKDIR /data
+# So that a new container need not compile the controllers, unless its processor is of another kind.
+ENV NUMBA_CACHE_DIR=/home/mecbo/numba
+RUN python -m mecbo_api._deployments.rehearsal
 ENV MECBO_HOST=0.0.0.0 MECBO_PORT=8000 MECBO_DB=sqlite:////data/mecbo.db
 EXPOSE 8000
 HEALTHCHECK --interval=5s --timeout=5s --start-period=60s \

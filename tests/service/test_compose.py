@@ -7,6 +7,9 @@ import json
 import os
 import re
 import shutil
+import signal
+import socket
+import struct
 import subprocess
 import sys
 import threading
@@ -115,13 +118,21 @@ def test_the_demo(spawn, connect, sqlite_url, key):
     wait_until(lambda: kinds_at_work() == ({"offloading"} if key else {"offloading", "routing"}), 180)
 
 
-def start_nginx(spawn, folder, ports):
+def find_nginx():
+    """The program, and whether it can look names up again as it runs."""
     nginx = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
     if nginx is None:
         unavailable("nginx is not installed")
+    version = re.search(r"(\d+)\.(\d+)\.(\d+)", subprocess.run([nginx, "-v"], capture_output=True, text=True).stderr)
+    return nginx, tuple(map(int, version.groups())) >= (1, 27, 3)
+
+
+def start_nginx(spawn, folder, addresses, resolver="127.0.0.1:1"):
+    nginx, resolves = find_nginx()
     text, port = (ROOT / SERVICES["nginx"]["volumes"][0].split(":")[0]).read_text(), free_port()
-    local = {f"{name}:{IMAGE_ENV['MECBO_PORT']}": f"127.0.0.1:{each}" for name, each in ports.items()}
-    for ours, here in {"/tmp/": f"{folder}/", "listen 8080": f"listen 127.0.0.1:{port}", **local}.items():
+    local = {"/tmp/": f"{folder}/", "listen 8080": f"listen 127.0.0.1:{port}", "127.0.0.11": resolver}
+    local |= {f"{name}:{IMAGE_ENV['MECBO_PORT']}": address for name, address in addresses.items()}
+    for ours, here in (local if resolves else local | {" resolve ": " "}).items():
         assert ours in text
         text = text.replace(ours, here)
     (folder / "nginx.conf").write_text(text)
@@ -129,6 +140,57 @@ def start_nginx(spawn, folder, ports):
     spawn([nginx, "-e", "stderr", "-c", folder / "nginx.conf", "-g", f"daemon off; {as_us}"])
     wait_until(lambda: answers(f"http://127.0.0.1:{port}/healthz"))
     return f"http://127.0.0.1:{port}"
+
+
+def test_a_frozen_replica_is_passed_over_and_a_slow_call_is_waited_for(spawn, serve, connect, sqlite_url, tmp_path):
+    replicas = {name: serve(db=sqlite_url) for name in SERVICES["nginx"]["depends_on"]}
+    url = start_nginx(spawn, tmp_path, {name: each.url.removeprefix("http://") for name, each in replicas.items()})
+    http, frozen = connect(url, timeout=25), replicas["replica-1"].process.pid  # less than nginx's longer wait
+    for id, pause_s in (("quick", 0), ("slow", 1.2)):
+        controller = {"kind": "witness", "pause_s": pause_s}
+        http.post("/deployments", json={"id": id, "problem": offloading(), "controller": controller}).raise_for_status()
+
+    def slots(id, count):
+        return [http.post("/suggest", json={"deployment": id}).raise_for_status().json()["slot"] for _ in range(count)]
+
+    os.kill(frozen, signal.SIGSTOP)
+    try:
+        assert slots("quick", 6) == list(range(6))
+    finally:
+        os.kill(frozen, signal.SIGCONT)
+    assert slots("slow", 1) == [0]
+    assert slots("quick", 2) == [6, 7]
+    assert http.get("/deployments/slow").json()["suggestions"] == 1
+
+    export = http.get("/deployments/quick/export").content
+    assert http.post("/deployments/import?id=copy", content=iter([export])).status_code == 201
+    assert_problem(http.post("/deployments/import", content=bytes(33 * 2**20)), 422, "is not a file from")
+
+
+def test_nginx_follows_a_replica_to_a_new_address(spawn, serve, sqlite_url, tmp_path):
+    if not find_nginx()[1]:
+        pytest.skip("this nginx is older than the compose file's, and looks names up only once")
+    port, host = free_port(), ["127.0.0.2"]
+
+    def answer_queries(resolver):
+        with suppress(OSError):
+            while True:
+                query, asker = resolver.recvfrom(512)
+                head = query[:2] + struct.pack(">5H", 0x8180, 1, 1, 0, 0)
+                record = struct.pack(">3HIH", 0xC00C, 1, 1, 0, 4) + socket.inet_aton(host[0])
+                resolver.sendto(head + query[12:] + record, asker)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as resolver:
+        resolver.bind(("127.0.0.1", 0))
+        threading.Thread(target=answer_queries, args=(resolver,), daemon=True).start()
+        first = serve("--host", host[0], db=sqlite_url, port=port)
+        names = {name: f"{name}:{port}" for name in SERVICES["nginx"]["depends_on"]}
+        url = start_nginx(spawn, tmp_path, names, f"127.0.0.1:{resolver.getsockname()[1]}")
+        first.process.kill()
+        wait_until(lambda: not answers(f"{url}/healthz"))
+        host[0] = "127.0.0.3"
+        serve("--host", host[0], db=sqlite_url, port=port)
+        wait_until(lambda: answers(f"{url}/healthz"))
 
 
 def test_a_replica_dies_under_load_and_no_caller_notices(
@@ -139,7 +201,7 @@ def test_a_replica_dies_under_load_and_no_caller_notices(
     replicas = [
         start_healthy(spawn, name, environment(name, {}, MECBO_PORT=str(ports[name]), **local)) for name in ports
     ]
-    http = connect(start_nginx(spawn, tmp_path, ports))
+    http = connect(start_nginx(spawn, tmp_path, {name: f"127.0.0.1:{port}" for name, port in ports.items()}))
     stop, decisions = threading.Event(), {f"d{n}": [] for n in range(8)}
 
     def call(path, **body):
