@@ -10,4 +10,6 @@ SECTIONS = {
     "speed": ("mecbo_sim._studies.bench.speed", "Time and memory of the offloading controllers"),
     "saddle": ("mecbo_sim._studies.bench.saddle", "The saddle-point learners"),
     "load": ("mecbo_sim._studies.bench.load", "The server under load"),
+    "neighbours": ("mecbo_sim._studies.bench.neighbours", "A small deployment beside heavy work"),
+    "history": ("mecbo_sim._studies.bench.history", "The room that history takes, and the time after an upgrade"),
 }

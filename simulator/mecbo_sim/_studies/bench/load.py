@@ -59,8 +59,8 @@ def _loading(study: Study, stores: dict[str, str | None]) -> None:
     for store, postgres in stores.items():
         with scratch_database(postgres) as db:
             with Service.open(db) as service:
-                _live(service, "young", 0, young)
-                _live(service, "old", old - young, young)
+                grow(service, "young", 0, young)
+                grow(service, "old", old - young, young)
             # The first pass warms the imports, and is dropped.
             seconds = [[_time_load(db, id) for id in ("young", "old")] for _ in range(1 + study.slots(LOADS))]
         young_ms, old_ms = 1e3 * np.array(seconds[1:]).T
@@ -74,7 +74,7 @@ def _loading(study: Study, stores: dict[str, str | None]) -> None:
     study.table("loading", Table(["Store", f"{young:,} slots", f"{old:,} slots"], rows, caption))
 
 
-def _live(service: Service, id: str, logged: int, played: int) -> None:
+def grow(service: Service, id: str, logged: int, played: int) -> None:
     workload = Workload()
     service.create(id, workload.problem)
     for first in range(0, logged, SLOTS_A_LOG):

@@ -27,12 +27,12 @@ def scratch_database(postgres: str | None) -> Iterator[str]:
             yield f"sqlite:///{folder}/bench.db"
         return
     url, schema = _postgres_url(postgres), f"mecbo_bench_{uuid.uuid4().hex}"
-    _administer(postgres, f"CREATE SCHEMA {schema}")
+    administer(postgres, f"CREATE SCHEMA {schema}")
     try:
         options = f"{url.query.get('options', '')} -csearch_path={schema}".strip()
         yield url.update_query_dict({"options": options}).render_as_string(hide_password=False)
     finally:
-        _administer(postgres, f"DROP SCHEMA {schema} CASCADE")
+        administer(postgres, f"DROP SCHEMA {schema} CASCADE")
 
 
 def check_postgres(postgres: str) -> None:
@@ -49,11 +49,13 @@ def _postgres_url(given: str) -> URL:
     raise InvalidInput("--postgres", "must be postgresql://USER:PASSWORD@HOST/DATABASE")
 
 
-def _administer(db: str, statement: str) -> None:
+def administer(db: str, statement: str) -> Any:
+    """The first value of its answer, if it has one."""
     engine = _engine(db)
     try:
         with engine.begin() as connection:
-            connection.exec_driver_sql(statement)
+            result = connection.exec_driver_sql(statement)
+            return result.scalar() if result.returns_rows else None
     except DBAPIError as error:
         cause = str(error.orig).partition("\n")[0]
         raise InvalidInput("--postgres", f"cannot prepare a scratch database: {cause}") from None
@@ -78,7 +80,7 @@ def _engine(db: str) -> Engine:
 @contextmanager
 def empty_server(db: str) -> Iterator[str]:
     """The URL of a process on loopback whose `/suggest` and `/observe` each commit one row and do nothing else."""
-    _administer(db, "CREATE TABLE calls (deployment TEXT)")
+    administer(db, "CREATE TABLE calls (deployment TEXT)")
     with socket.create_server(("127.0.0.1", 0), backlog=2048) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         process = multiprocessing.get_context("spawn").Process(target=_serve, args=(db, listener), daemon=True)
