@@ -18,12 +18,12 @@ from mecbo_sim._studies.testbed import SCENARIOS
 def testbed(
     scenario: Annotated[list[str] | None, argument("SCENARIO")] = None,
     seconds: Annotated[
-        float, option("S", "The length of faults and knob; the others scale with it. Default: 60.", min=3, max=3600)
-    ] = 60,
+        float, option("S", "The length of faults and knob; the others scale with it. Default: 90.", min=3, max=3600)
+    ] = 90,
     seed: Annotated[int, option("N", "Draws the requests and the faults. Default: 0.", min=0, max=2**31)] = 0,
     controller: Annotated[str | None, option("NAME", "A controller of tasks, in place of the default.")] = None,
     at_once: Annotated[
-        int | None, option("N", "Contenders that run side by side. Default: one for each core.", min=1)
+        int | None, option("N", "Contenders that run side by side. Default: two for each core.", min=1)
     ] = None,
     loopback: Annotated[bool, option(None, "Make no network namespaces, and shape no links.", "--loopback")] = False,
     out: options.Out = options.RESULTS,
@@ -39,7 +39,7 @@ def testbed(
     settings = None if controller is None else {"kind": controller}
     Dispatcher(Learner({"kind": "tasks", "targets": ["a"]}, settings))  # refuses an unknown name, and compiles once
     study = new_study(out, 1, None, False, {})
-    at_once = at_once or os.cpu_count() or 1
+    at_once = at_once or 2 * (os.cpu_count() or 1)
     bed = Testbed(study, seed, seconds, _find_peers(study), _find_links(study, loopback), settings, at_once, progress)
     for name, title in chosen.items():
         study.begin(name, title)

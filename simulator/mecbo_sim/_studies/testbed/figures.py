@@ -96,6 +96,13 @@ def machine_table(plan: Plan, results: Mapping[str, Result]) -> Table:
     return Table(["Contender", *headings], rows, f"{caption} {verdict}")
 
 
+def length_row(plan: Plan, results: Mapping[str, Result]) -> list[str]:
+    """The fastest worker's task, the rate, each contender's mean delay, and the most that a generator was late."""
+    fastest_s, rate = min(each.task_s for each in plan.workers), plan.arrivals_s.size / plan.seconds
+    times_s = [*(delays(result).mean_s for result in results.values()), max(map(lateness_s, results.values()))]
+    return [f"{1000 * fastest_s:g}", f"{rate:.0f}", *(format_number(1000 * each) for each in times_s)]
+
+
 def over_time(plan: Plan, results: Mapping[str, Result], field: str, scale: float = 1) -> list[Line]:
     """The mean of a field, by when the requests were due."""
     edges = np.linspace(0, plan.seconds, _CHART_POINTS + 1)

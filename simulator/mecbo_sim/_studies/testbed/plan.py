@@ -10,14 +10,14 @@ from mecbo_sim._studies.testbed.frames import FULL, Frame, draw_frames
 
 ATTEMPTS = 3
 CONNECT_TIMEOUT_S = 0.5
-ANSWER_TIMEOUT_S = 2.0
-LOST_AFTER_S = 7.0
+ANSWER_TIMEOUT_S = 4.0
+LOST_AFTER_S = 14.0
 """Every attempt fits in it. A lost request counts as this delay."""
 
 LINK_MBIT = 50.0
 NARROW_MBIT = 1.0
 SLOWDOWN = 4.0
-TASK_S = 0.04
+TASK_S = 0.08
 LOAD = 0.5
 RESOLUTIONS = (50, 70, FULL)
 

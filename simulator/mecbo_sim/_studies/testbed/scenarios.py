@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from itertools import product
 from math import ceil, nan
 
 from mecbo.typing import Json
-from mecbo_sim._runs.summary import Measured, Table, format_number
+from mecbo_sim._runs.summary import Measured, Table
 from mecbo_sim._studies.study import Study
 from mecbo_sim._studies.testbed import figures
 from mecbo_sim._studies.testbed.generator import Request
@@ -14,8 +15,8 @@ from mecbo_sim._studies.testbed.launch import TICK_S, race
 from mecbo_sim._studies.testbed.plan import ALIKE, RESOLUTIONS, TASK_S, UNLIKE, Plan, draw_plan
 from mecbo_sim._studies.testbed.trial import EMBEDDED, OVER_HTTP, SERVICE_DEAD, Contender, Result
 
-_LENGTHS_S = (0.04, 0.02, 0.01, 0.005)
-_BUDGET_S, _BUDGET_SHARE = 0.5, 0.9
+_LENGTHS_S = (0.04, 0.02, 0.01)
+_BUDGET_S, _BUDGET_SHARE = 1.0, 0.9
 _KNOB_PROBLEM = {
     "knobs": {"resolution": {"levels": list(RESOLUTIONS)}},
     "cost": {"psnr_db": -1},
@@ -38,7 +39,7 @@ class Testbed:
     progress: Callable[[str, int], AbstractContextManager[Callable[[], None]]]
 
     def faults(self) -> None:
-        plan = self._with_faults(self.seconds, TASK_S)
+        plan = self._with_faults(self.seconds)
         weighted = [Contender(f"{peer}, weighted", peer, weighted=True) for peer in self.peers[-1:]]
         results = self._race(plan, [*self._ours(), *self._theirs(), *weighted])
         note = " The weighted balancer is told each worker's true capacity, which mecbo is not." if weighted else ""
@@ -56,7 +57,7 @@ class Testbed:
         self._targets(results, "Mean delay", "mean_s", 1.1)
 
     def outage(self) -> None:
-        plan = self._with_faults(self.seconds / 2, TASK_S)
+        plan = self._with_faults(self.seconds / 2)
         contender = Contender(f"mecbo {OVER_HTTP}", OVER_HTTP, controller=self.controller, outage=True)
         results = self._race(plan, [contender])
         killed_s, restarted_s = (share * plan.seconds for share in SERVICE_DEAD)
@@ -92,27 +93,18 @@ class Testbed:
             self.study.target(each.name, f"Answers within {_BUDGET_S:g} s", on_time, "%", at_least=100 * _BUDGET_SHARE)
 
     def lengths(self) -> None:
-        """Each length gets the same number of requests, and one contender at a time, since the rates are high."""
-        rows = []
-        for task_s in _LENGTHS_S:
-            plan = draw_plan(self.seed, self.seconds / 3 * task_s / TASK_S, UNLIKE, task_s=task_s)
-            results = self._race(
-                plan, [*self._ours(), *self._theirs()], at_once=self.at_once if task_s >= TASK_S else 1
-            )
-            best_s = self._best(results, "mean_s")
-            ratios = [format_number(figures.delays(results[name]).mean_s / best_s, 2) for name in self._names()]
-            late_ms = 1000 * max(map(figures.lateness_s, results.values()))
-            rate = plan.arrivals_s.size / plan.seconds
-            rows.append([f"{1000 * task_s:g}", f"{rate:.0f}", format_number(1000 * best_s), *ratios, f"{late_ms:.1f}"])
-        headings = ["Task (ms)", "Requests a second", "Better balancer's mean (ms)", *self._names(), "Late, 99th (ms)"]
-        caption = (
-            "Unlike workers without faults. A task's length is the fastest worker's. mecbo's columns are its mean "
-            "delay over the better balancer's: above 1, the balancer wins. Late is the most that any generator was."
-        )
+        """Without faults the balancers do alike, so one stands for both."""
+        contenders, rows = [*self._ours(), *self._theirs()[-1:]], []
+        for (label, workers), task_s in product({"unlike": UNLIKE, "alike": ALIKE}.items(), _LENGTHS_S):
+            plan = draw_plan(self.seed, self.seconds / 9, workers, task_s=task_s)
+            results = self._race(plan, contenders, at_once=max(int(self.at_once * task_s / TASK_S), 1))
+            rows.append([label, *figures.length_row(plan, results)])
+        headings = ["Workers", "Fastest (ms)", "Requests a second", *(each.name for each in contenders), "Late, 99th"]
+        caption = "Mean delays, in ms, without faults. Late is that of the latest generator."
         self.study.table("lengths", Table(headings, rows, caption))
 
-    def _with_faults(self, seconds: float, task_s: float) -> Plan:
-        plan = draw_plan(self.seed, seconds, UNLIKE, task_s=task_s, faults=True)
+    def _with_faults(self, seconds: float) -> Plan:
+        plan = draw_plan(self.seed, seconds, UNLIKE, faults=True)
         return replace(plan, faults=[each for each in plan.faults if self.isolate or each.kind != "narrowed"])
 
     def _ours(self) -> list[Contender]:
