@@ -33,7 +33,8 @@ def run(study: Study) -> None:
     seeds = study.seeds(quick=2, full=50)
     scenarios = [load_scenario(name, {"slots": study.slots(SLOTS)}) for name in (*TOTAL_DELAY, *MAXIMUM_DELAY)]
     study.text(
-        f"The paper gives MOSP's five α, and no other step. In its figures here, every learner has μ = {SHARED_STEP}, "
+        "The paper gives MOSP's five α, and says of the other steps only that they were tuned. "
+        f"In its figures here, every learner has μ = {SHARED_STEP}, "
         f"and TAOSP has η = {TAOSP_STEP:g}, δ = 1 and θ = 0. Those marked untuned, and auto, choose their own steps."
     )
     calm, two, three, worst, switching, summed = (Flows(study, each, _contenders(each), seeds) for each in scenarios)
