@@ -160,5 +160,5 @@ def _mean(values: Floats, counted: Mask, pools: Ints | None) -> Floats | float:
     """For each link, the mean of its pool's counted values, or zero if there are none."""
     if pools is None:
         return values[counted].mean() if counted.any() else 0.0
-    sums, counts = (totals(pools, each, 0) for each in (values * counted, counted * 1.0))
+    sums, counts = totals(pools, values * counted, 0), totals(pools, counted.astype(float), 0)
     return (sums / np.maximum(counts, 1))[pools]

@@ -97,7 +97,7 @@ def _is_request_log(table: Table, times: Floats) -> bool:
 def _events(table: Table, times: Floats, counts: Floats) -> Series:
     table.notes.append("Each row is a request, so they are counted by slot.")
     distinct, moment = np.unique(times, return_inverse=True)
-    return Series(distinct, np.bincount(moment, counts), "events", described(table))
+    return Series(distinct, np.bincount(moment, counts).astype(float), "events", described(table))
 
 
 def _samples(table: Table, times: Floats, values: Floats, role: Role) -> tuple[Floats, Floats]:

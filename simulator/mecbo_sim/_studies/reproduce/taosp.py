@@ -117,7 +117,7 @@ def _trade_offs(study: Study, scenarios: list[Scenario], seeds: range) -> None:
             curves["odg"] = [f"odg {mu}" for mu in steps]
         flows = Flows(study, scenario, contenders | {"auto": unchecked("auto")}, seeds)
         flows.trade_off(f"Backlog on {scenario.name}: cost against it, as μ varies", curves | {"auto": ["auto"]})
-        wins, losses = [], []
+        wins, losses = list[float](), list[float]()
         for mu in steps:
             pair = f"taosp {mu}", f"mosp {mu}"
             saved, backlogs = flows.saving(*pair), [flows.mean(name, "backlog").mean() for name in pair]

@@ -64,7 +64,7 @@ def _by_slot(file: Path, series: Series, slot_s: float) -> Recording:
         cause = f"must cover from 2 to {MAX_SLOTS} slots of {slot_s:g} s, not {span:.0f}; slot_s sets their length"
         raise InvalidInput(str(file), cause)
     if form == "events":
-        by_slot = np.bincount((numbers - numbers[0]).astype(int), values)
+        by_slot = np.bincount((numbers - numbers[0]).astype(int), values).astype(float)
     else:
         filled, slot, counts = np.unique(numbers - numbers[0], return_inverse=True, return_counts=True)
         by_slot = np.interp(np.arange(span), filled, np.bincount(slot, values) / counts)
