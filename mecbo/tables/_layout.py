@@ -74,8 +74,9 @@ class Layout:
             ]
             if fits:
                 found[column] = sorted({each for fit in fits for each in fit}) if column in self.hints else fits[0]
+        taken = {each.place for matches in found.values() for each in matches}
         for place, title in free.items():
-            if name := self._prefixed(title):
+            if place not in taken and (name := self._prefixed(title)):
                 found.setdefault(name, []).append(Match(place))
         return {column: matches for column, matches in (found | chosen).items() if matches}
 

@@ -41,6 +41,8 @@ def read_times(table: Table, *, relative: bool = False, order_only: bool = False
     has no day missing. With `order_only`, it is enough that both put the rows in one order.
     """
     cells = [trim(cell).removeprefix("'") for cell in table.cells["time"]]
+    if not readings(cells[0]):
+        table.units.pop("time", None)  # `Timestamps` is not `timestamp_s`
     if "time" in table.units or column_key(table.titles["time"]) == "seconds":
         table.pass_over("date", "hour")
         return read_numbers(table, "time", low=-LATEST, high=LATEST)

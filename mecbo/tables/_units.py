@@ -32,7 +32,9 @@ UNITS = {
         (60, "minutes"),  # `delay_min` is more often a least delay
         (3600, "h hours"),
     ),
-    "j": _family("J", (1, "J joules"), (1e-3, "mJ"), (1e-6, "µJ uJ"), (1e3, "kJ"), (3600, "Wh"), (3.6, "mWh")),
+    "j": _family(
+        "J", (1, "J joules"), (1e-3, "mJ"), (1e-6, "µJ uJ"), (1e3, "kJ"), (3.6, "mWh"), (3600, "Wh"), (3.6e6, "kWh")
+    ),
     "w": _family("W", (1, "W watts"), (1e-3, "mW"), (1e-6, "µW uW"), (1e3, "kW"), (1e-3, "dBm")),
     "hz": _family("Hz", (1, "Hz"), (1e3, "kHz"), (1e6, "MHz"), (1e9, "GHz")),
     "bits": _family("bits", (1, "bits"), (1e3, "kbits kbit"), (1e6, "Mbits Mbit"), (8, "bytes")),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mecbo._core.errors import InvalidInput, quote
 from mecbo._core.logs import Log, LoggedSlot
-from mecbo._core.validation import LARGEST, require_known
+from mecbo._core.validation import LARGEST, parse, require_known
 from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
 from mecbo.tables._cells import trim
 from mecbo.tables._layout import column_key
@@ -188,14 +188,16 @@ def _feature(table: Table, column: str) -> list[Any]:
 def _feedback(table: Table, problem: "TasksProblem") -> list[Json]:
     outcomes = _each(table, "outcome", _outcome) if "outcome" in table else ["ok"] * len(table)
     feedback: list[Json] = [{"outcome": outcome, "metrics": {}} for outcome in outcomes]
-    for column in table.cells:
-        if (name := column.removeprefix("metrics.")) != column:
-            values = _numbers(table, column, low=0 if name == DELAY else -LARGEST)
-            for index, (each, value) in enumerate(zip(feedback, values, strict=True)):
-                if value is not None:
-                    each["metrics"][name] = value
-                elif each["outcome"] == "ok" and name in problem.weights:
-                    raise table.fault(index, column, "has no value, but the cost weighs it and the outcome is ok")
+    names = [column.removeprefix("metrics.") for column in table.cells if column.startswith("metrics.")]
+    parse(problem.feedback_type, {"metrics": dict.fromkeys(names, 0)}, "log")
+    for name in names:
+        column = f"metrics.{name}"
+        values = _numbers(table, column, low=0 if name == DELAY else -LARGEST)
+        for index, (each, value) in enumerate(zip(feedback, values, strict=True)):
+            if value is not None:
+                each["metrics"][name] = value
+            elif each["outcome"] == "ok" and name in problem.weights:
+                raise table.fault(index, column, "has no value, but the cost weighs it and the outcome is ok")
     return feedback
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -76,7 +77,8 @@ def test_a_wrong_choice_is_refused(choices, message):
 
 def test_a_knob_may_be_named_like_a_field():
     (task,) = read(
-        "time,target,size,knobs.size,delay_s\n1,local,9,2,1\n", PLAIN | {"knobs": {"size": {"levels": [1, 2]}}}
+        "Timestamps,target,size,knobs.size,metrics.delay_s\n2024-03-14,local,9,2,1\n",
+        PLAIN | {"knobs": {"size": {"levels": [1, 2]}}},
     )
     assert (task.context["size"], task.decision["knobs"]) == (9, {"size": 2})
 
@@ -111,6 +113,8 @@ def test_one_bad_row_refuses_the_file(row, message):
 def test_limits():
     with pytest.raises(InvalidInput, match="100,001 tasks, past the limit of 100,000"):
         read("time,target,delay_s\n" + "1,local,1\n" * 100_001, PLAIN)
+    with pytest.raises(InvalidInput, match=r"log\.metrics: must have at most 64"):
+        read(f"time,target,delay_s{''.join(f',metrics.{k}' for k in range(64))}\n1,local{',1' * 65}\n", PLAIN)
     with pytest.raises(InvalidInput, match=r"row 2, context\.device"):
         read(f"time,target,delay_s,device\n1,local,1,{'x' * 129}\n", PLAIN)
 
@@ -122,3 +126,26 @@ def test_the_first_suggestions_use_the_log(best):
     rows = (f"{10 * t},{to},{(0.1 if to == best else 0.4) * rng.lognormal(0, 0.1)}\n" for t, to in enumerate(targets))
     learner.learn_log(("time,target,delay_s\n" + "".join(rows)).encode())
     assert learner.suggest({"time_s": 1000}).decision["target"] == best
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [
+        LOG.replace("resolution", "features.a,targets.cloud.b,unavailable,resolution").replace(",50", ",x,1,local,50"),
+        '::1 - - [14/Mar/2024:09:00:00 +0000] "GET / HTTP/1.1" 200 upstream=local, cloud urt=0.1, 0.2\n' * 2,
+        '{"msec": 1710406800.125, "upstream_addr": "cloud", "upstream_response_time": "0.2"}\n' * 2,
+        "h[1]: ::1:2 [14/Mar/2024:09:00:00.125] web web/cloud 0/0/1/2/3 200 9 - - ---- 1/1/0/0/0 0/0\n" * 2,
+    ],
+    ids=["table", "nginx", "json", "haproxy"],
+)
+def test_a_damaged_log_is_read_or_refused_but_never_crashes(clean):
+    rng, problem, alphabet, passed = np.random.default_rng(0), read_problem(PLAIN), b'",;\t\r\n .-/:=019#[{\xff', 0
+    for _ in range(200):
+        data = bytearray(clean.replace(",30", ",,,,30").encode())
+        for place in rng.integers(len(data) - 4, size=2):
+            data[place : place + rng.integers(3)] = [alphabet[rng.integers(len(alphabet))]]
+        with suppress(InvalidInput):
+            for task in problem.read_log(bytes(data)):
+                problem.read_context(task.context)
+            passed += 1
+    assert 0 < passed < 200
