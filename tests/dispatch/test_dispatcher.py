@@ -1,6 +1,7 @@
 """The dispatcher's own promises, which hold with the service and with an embedded learner."""
 
 import asyncio
+import doctest
 import subprocess
 import sys
 import time
@@ -15,6 +16,8 @@ import pytest
 
 from mecbo import InvalidInput, Learner
 from mecbo_api import AsyncDispatcher, Dispatcher
+from mecbo_api._client.dispatch import dispatcher as dispatcher_module
+from mecbo_api._client.dispatch import spreading
 
 PROBLEM = {"kind": "tasks", "targets": ["a", "b", "c"]}
 
@@ -257,3 +260,9 @@ def test_bad_arguments_are_named(problem, options, error, cause):
 def test_a_mistake_in_the_call_is_raised(context, error, cause):
     with pytest.raises(error, match=cause):
         Dispatcher(PROBLEM).begin(**context)
+
+
+@pytest.mark.parametrize("module", [dispatcher_module, spreading])
+def test_the_examples_in_the_docstrings_run(module):
+    failed, attempted = doctest.testmod(module)
+    assert (failed, attempted > 0) == (0, True)

@@ -2,15 +2,18 @@
 
 import json
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import httpx
 import pytest
 
 from mecbo_api import Client, Dispatcher
-from support.server import wait_until
+from support.server import unavailable, wait_until
 
 PROBLEM = {"kind": "tasks", "targets": ["a", "b", "c"]}
 
@@ -188,3 +191,12 @@ assert not child or os.wait()[1] == 0
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=240)
     assert deployment()["observations"] == 3
+
+
+def test_the_curl_loop_in_the_manual_runs(server, http, deployment_id):
+    if missing := [name for name in ("curl", "jq") if not shutil.which(name)]:
+        unavailable(f"{' and '.join(missing)} not installed")
+    [script] = re.findall(r"(?ms)^```sh\n(.*?)^```", (Path(__file__).parents[2] / "docs/dispatch.md").read_text())
+    script = script.replace("http://127.0.0.1:8000", server.url).replace('"gpus"', f'"{deployment_id}"')
+    subprocess.run(["bash", "-euc", script], check=True, timeout=240, env=os.environ | {"no_proxy": "*"})
+    assert http.get(f"/deployments/{deployment_id}").json()["observations"] == 3
