@@ -93,16 +93,20 @@ def test_killing_the_service_loses_no_request_and_a_missing_peer_is_skipped(tmp_
     assert int(row["By local rule"]) > 0
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["SIGINT", "SIGKILL"])
-def test_nothing_outlives_it(ending, peers, tmp_path):
+@pytest.mark.parametrize(
+    ("ending", "scenario", "awaited"),
+    [(signal.SIGINT, "outage", {"serve"}), (signal.SIGKILL, "alike", {"serve", "haproxy"})],
+    ids=["SIGINT", "SIGKILL"],
+)
+def test_nothing_outlives_it(ending, scenario, awaited, peers, tmp_path):
     def is_set_up():
         names = []
         for pid in descendants(child.pid):
             with suppress(OSError):
                 names += Path(f"/proc/{pid}/cmdline").read_text().split("\0")
-        return "serve" in names and "haproxy" in names
+        return awaited <= set(names)
 
-    with started("alike --seconds 600 --at-once 4", tmp_path) as child:
+    with started(f"{scenario} --seconds 600 --at-once 4", tmp_path) as child:
         wait_until(is_set_up, 600)
         family = descendants(child.pid)
         child.send_signal(ending)
