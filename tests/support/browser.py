@@ -77,7 +77,7 @@ class Tab:
 
 def figure(text):
     """The first number in a text, without its unit's prefix: "12 %" is 0.12, and "80 ms" is 0.08."""
-    digits, unit = re.search(r"(-?[\d.]+(?:e-?\d+)?) ?(%|ms|µs)?", text.replace(",", "").replace("−", "-")).groups()
+    digits, unit = re.search(r"(-?[\d.]+(?:e-?\d+)?)\s?(%|ms|µs)?", text.replace(",", "").replace("−", "-")).groups()
     return float(digits) * {"%": 0.01, "ms": 1e-3, "µs": 1e-6, None: 1}[unit]
 
 

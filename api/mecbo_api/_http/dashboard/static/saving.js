@@ -55,7 +55,7 @@ function arms(holdout) {
     const { wanted, amount } = budgetTerms(budget);
     const show = (arm) => {
       const { mean, kept } = budget[arm];
-      return [amount(mean), " ", kept !== null && pill(kept ? "good" : "bad", kept ? "Kept" : "Broken")];
+      return [amount(mean).replace(" ", "\u00a0"), " ", kept !== null && pill(kept ? "good" : "bad", kept ? "Kept" : "Broken")];
     };
     return { label: [h("bdi", `Budget: ${budget.id}`), h("span.note", ` ${wanted}`)], show };
   };
@@ -66,7 +66,7 @@ function arms(holdout) {
     ...holdout.budgets.map(standing),
   ];
   const columns = [
-    ["Since the holdout began", ({ label }) => label],
+    ["So far", ({ label }) => label],
     ["Controller", ({ show }) => show("controller")],
     ["Baseline", ({ show }) => show("baseline")],
   ];

@@ -58,12 +58,12 @@ export function periodBars(timeline, parts, height, axis) {
       x: middles(traffic),
       width: traffic.periods.map(({ first, last }) => last - first + 1),
       y: traffic.periods.map((period, place) => height(period, part, place) || 0),
-      marker: { color, line: { width: 0.5, color } },
+      marker: { color },
     }))
     .filter(({ y }) => y.some(Boolean));
   return {
     key: legend(parts.filter(([name]) => bars.some((bar) => bar.name === asText(name)))),
-    drawing: chart(timeline, bars, { hoverformat: ".3~g", ...axis }, { barmode: "stack" }),
+    drawing: chart(timeline, bars, { hoverformat: ".3~g", ...axis }, { barmode: "stack", bargap: 0 }),
   };
 }
 

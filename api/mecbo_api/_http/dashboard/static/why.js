@@ -62,7 +62,7 @@ export function whyDialog({ why, timeline: { noun }, problem }, search = "") {
         `${number(prediction.cost)} (${number(prediction.low)} to ${number(prediction.high)})`,
       ],
       ["Cost", number(cost)],
-      ["Outcome", sentenceCase(outcome)],
+      ["Outcome", outcome === "ok" ? "OK" : sentenceCase(outcome)],
     ]),
     feedback?.applied && h("p", "The caller applied something else: ", h("code", JSON.stringify(feedback.applied))),
     wanted.slice(0, MOST_DEVICES).map((choice) => options(choice, settingsOf(decision, choice, noun), predicts)),
