@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from mecbo import InvalidInput, Learner
 from mecbo._supervision.holdout import Cell
@@ -180,3 +180,24 @@ def test_the_account_stays_small_and_exact_over_many_rounds():
             trial.enter(Cell(round_, arm, True), Outcome(1 + arm + round_ % 3, 1, 0), {})
     assert len(trial.save()["table"]) <= 256
     assert trial.summary(None)["saving"] == pytest.approx(1 - 1.9995 / 2.9995)
+
+
+@pytest.mark.parametrize("trouble", ["drift", "heavy tails", "carry-over"])
+def test_the_interval_holds_a_known_saving(trouble):
+    """The controller's costs are 0.7 of the baseline's. With carry-over, a switch takes effect gradually."""
+    design, covered, runs = read_problem(problem()).holdout, 0, 100
+    for seed in range(runs):
+        rng, trial = np.random.default_rng(seed), Trial()
+        cells = [design.cell(number, (seed, 0)) for number in range(600)]
+        levels = np.array([1.0 if cell.is_baseline else 0.7 for cell in cells])
+        if trouble == "drift":
+            levels *= np.exp(np.cumsum(rng.normal(0, 0.03, 600)))
+        elif trouble == "heavy tails":
+            levels *= 1 + rng.pareto(1.5, 600)
+        else:
+            levels = signal.lfilter([0.3], [1, -0.7], levels - 0.7) + 0.7
+        for cell, cost in zip(cells, levels * rng.lognormal(0, 0.2, 600), strict=True):
+            trial.enter(cell, Outcome(cost, 1, 0), {})
+        told = trial.summary(1.0)
+        covered += told["low"] <= 0.3 <= told["high"]
+    assert covered >= 90  # which a true 95 % misses once in 90 sets of seeds
