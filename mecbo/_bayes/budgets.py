@@ -47,6 +47,10 @@ class BudgetPrice:
         self.recent += change * max(1 / self.count, _SMOOTHING)
         self._ascend(change)
 
+    def rebase(self, ratio: float) -> None:
+        """For an excess of metric/limit − 1 and a new limit: `ratio` is the old over the new. Old debt is void."""
+        self.mean, self.recent, self.debt = (1 + self.mean) * ratio - 1, (1 + self.recent) * ratio - 1, 0.0
+
     def _ascend(self, excess: float) -> None:
         # The debt is bounded, or a budget that was out of reach for a day would distort decisions for a week.
         self.debt = min(max(self.debt + excess, -_MOST_CREDIT), _REPAYMENT * _LARGEST_STEP)

@@ -39,11 +39,18 @@ def condition(mean: Floats, covariance: Floats, jacobian: Floats, residual: floa
     total = max(dot(gain, jacobian), 0.0) + noise
     for i in range(len(mean)):
         gain[i] /= total
-        mean[i] += gain[i] * residual
-    for i in range(len(mean)):
-        for j in range(len(mean)):
-            covariance[i, j] -= gain[i] * gain[j] * total
+    correct(mean, covariance, gain, total, residual)
     return gain
+
+
+@kernel
+def correct(mean: Floats, covariance: Floats, gain: Floats, total: float, residual: float) -> None:
+    """m ← m + Kr and P ← P − KSKᵀ, given the gain K and S = `total`."""
+    for i in range(len(mean)):
+        mean[i] += gain[i] * residual
+        own = gain[i]
+        for j in range(len(mean)):
+            covariance[i, j] -= own * gain[j] * total
 
 
 @kernel

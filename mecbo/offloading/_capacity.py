@@ -7,7 +7,7 @@ import numpy as np
 
 from mecbo._core.errors import InvalidInput, quote
 from mecbo.offloading._space import Space
-from mecbo.typing import Ints, Json
+from mecbo.typing import Floats, Ints, Json, Mask
 
 _MOST_NAMED = 20
 
@@ -43,7 +43,7 @@ def check_room(space: Space, seats: Ints, context: Json) -> None:
 
 
 def nearest_within(space: Space, seats: Ints, context: Json, wish: Ints) -> Ints:
-    """A transportation problem, whose basic solutions are whole: each device away from its wish costs 1."""
+    """Each device's target, with as few as possible away from their wish."""
     device, target = _open_links(space, context)
     granted = target == wish[device]
     if (
@@ -51,6 +51,17 @@ def nearest_within(space: Space, seats: Ints, context: Json, wish: Ints) -> Ints
         and (np.bincount(target[granted], minlength=len(seats)) <= seats).all()
     ):
         return wish
+    taken = cheapest_within(device, target, 1.0 - granted, seats)
+    nearest = wish.copy()
+    nearest[device[taken]] = target[taken]
+    return nearest
+
+
+def cheapest_within(device: Ints, target: Ints, cost: Floats, seats: Ints) -> Mask:
+    """One of these links for each of their devices, at the least total cost that keeps to `seats`.
+
+    That is a transportation problem, whose basic solutions are whole (Hoffman and Kruskal, 1956).
+    """
     from scipy.optimize import linprog
     from scipy.sparse import csr_array
 
@@ -59,10 +70,7 @@ def nearest_within(space: Space, seats: Ints, context: Json, wish: Ints) -> Ints
 
     taking_part = np.unique(device, return_inverse=True)[1]
     ones, limits = np.ones(taking_part.max() + 1), seats[: target.max() + 1]
-    taken = linprog(1.0 - granted, rows(target), limits, rows(taking_part), ones, method="highs-ds").x > 0.5
-    nearest = wish.copy()
-    nearest[device[taken]] = target[taken]
-    return nearest
+    return linprog(cost, rows(target), limits, rows(taking_part), ones, method="highs-ds").x > 0.5
 
 
 def _open_links(space: Space, context: Json) -> tuple[Ints, Ints]:

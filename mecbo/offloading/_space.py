@@ -93,6 +93,7 @@ class Space:
         options = [sorted(index[name] for name in each.targets) if each.targets else everywhere for each in devices]
         counts = [len(each) for each in options]
         self.links = Links(np.repeat(np.arange(len(devices)), counts), np.concatenate(options), np.cumsum([0, *counts]))
+        self._link_keys = self.links.device * len(self.targets) + self.links.target
         self._missing = [(device.id, knob) for device in devices for knob in KNOBS if getattr(device, knob) is None]
 
     @cached_property
@@ -100,6 +101,12 @@ class Space:
         permitted = np.zeros((len(self.devices), len(self.targets)), bool)
         permitted[self.links.device, self.links.target] = True
         return permitted
+
+    def link_index(self, device: Ints, target: Ints) -> Ints:
+        """The link of each pair, or −1 where it is not permitted or either is −1."""
+        keys, wanted = self._link_keys, device * len(self.targets) + target
+        found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        return np.where((keys[found] == wanted) & (target >= 0), found, -1)
 
     def active(self, context: Json) -> Mask:
         """(M,), false for an idle device."""
@@ -166,7 +173,7 @@ class Space:
                 del decision[name][knob]
         return decision
 
-    # Until the simulator and the tests' doubles use the names above.
+    # Their names in release 0.2.0, which controllers written against it use.
     view = context_arrays
     played = decision_arrays
 
@@ -188,6 +195,12 @@ class Lineage:
         self.target_now = np.array([new.target_index.get(name, -1) for name in old.targets])
         """The other way round: each old target's column in the new problem."""
         self._old, self._new = old, new
+
+    @cached_property
+    def link(self) -> Ints:
+        """Each link's old index, or −1."""
+        links = self._new.links
+        return self._old.link_index(self.device[links.device], self.target[links.target])
 
     @cached_property
     def peer(self) -> Ints:

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from mecbo import InvalidInput, Learner
+from mecbo import Learner
 from mecbo._core.state import decode_state, encode_state
 from mecbo_sim import load_scenario, play
 from support import toy_cell
-from support.toy_cell import PRICES, cost_of, decisions, peek, problem, share_on, tasks
+from support.toy_cell import PRICES, cost_of, decisions, device, peek, problem, share_on, tasks
 
 CELL = problem()
 CROWD = problem(*(f"d{m}" for m in range(60)))  # too many for the exact filter
@@ -152,8 +152,12 @@ def test_a_large_network_with_some_costs_itemised_carries_on_from_a_saved_state(
     assert share_on("near", answers, "d0") > 0.9
 
 
-def test_a_network_too_large_to_hold_is_refused_before_anything_is_built():
-    huge = problem(*(f"d{m}" for m in range(201)), stations=[f"s{n}" for n in range(85)])
-    for call in (Learner, Learner(CELL).change_problem):
-        with pytest.raises(InvalidInput, match="with 85 stations this controller takes at most 200 devices"):
-            call(huge)
+def test_the_state_of_a_city_follows_its_permitted_links():
+    def size(sites):
+        stations = [f"s{n}" for n in range(sites)]
+        near = [["local", *(stations[(m + step) % sites] for step in range(4))] for m in range(6 * sites)]
+        city = problem(*(device(f"d{m}", targets=each) for m, each in enumerate(near)), stations=stations)
+        play_itemised(learner := Learner(city), city, 2)
+        return len(encode_state(learner._controller.save()))
+
+    assert size(120) < 4.2 * size(30)

@@ -57,12 +57,9 @@ def measured(answer, prices=PRICES):
 
 
 def peek(learner, definition, slots):
-    """Answers that teach nothing."""
-    answers = []
-    for _ in range(slots):
-        answers.append(learner.suggest(tasks(definition)))
-        learner.observe(answers[-1], failed=True)
-    return answers
+    """What it would suggest in the next slots. They teach nothing, as even silence would."""
+    context, first = learner._controller.problem.read_context(tasks(definition)), learner._next_slot
+    return [learner._supervisor.decide(first + n, context, [], number=first + n, now_s=0) for n in range(slots)]
 
 
 def decisions(answers):

@@ -1,124 +1,196 @@
-"""Chooses knobs and targets that minimise a weighted sum of outlooks."""
+"""Which link each device takes, where tasks on one station crowd each other: a congestion game (Rosenthal, 1973).
 
-from collections.abc import Sequence
+Devices take turns to move to the link that adds least to the total, which ends in a local optimum.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._structured.outlook import Outlook, Prices
+from mecbo._bayes.compiled import kernel
+from mecbo.offloading._capacity import cheapest_within
+from mecbo.offloading._space import Space
 from mecbo.typing import Floats, Ints, Mask
 
 _MOST_SWEEPS = 8
-_LOCAL = -1  # in place of a station's index
 
 
-class Choice(NamedTuple):
-    target: Ints  # (M,), −1 for an idle device
-    cpu: Ints  # (M,), an index into the candidates
-    power: Ints  # (M, N), the same for each station
+class Prices(NamedTuple):
+    """With k tasks on its target t, a task on link l pays fixed[l] + Σ_j parts[j, l]·factors[j, crowd_start[t] + k]."""
+
+    parts: Floats  # (J, L)
+    factors: Floats  # (J, L + 2T)
+    fixed: Floats  # (L,)
+
+    def plus(self, weight: Floats | float, other: "Prices") -> "Prices":
+        parts, factors = np.vstack([self.parts, weight * other.parts]), np.vstack([self.factors, other.factors])
+        return Prices(parts, factors, self.fixed + weight * other.fixed)
 
 
-def choose(outlooks: Sequence[tuple[Floats, Outlook]], allowed: Mask, active: Mask, discount: Floats) -> Choice:
-    """Each outlook comes with its weight per device (M,). `discount` (M, T) multiplies what a target seems to cost."""
-    cpu = np.argmin(sum(weight[:, None] * outlook.by_cpu() for weight, outlook in outlooks), axis=-1)
-    power = np.argmin(sum(weight[:, None, None] * outlook.by_power() for weight, outlook in outlooks), axis=-1)
-    prices = _blend([(weight, outlook.prices(cpu, power)) for weight, outlook in outlooks])
-    prices = prices._replace(
-        local=prices.local * discount[:, 0],
-        radio=prices.radio * discount[:, 1:],
-        server=prices.server * discount[:, 1:],
-    )
-    return Choice(assign(prices, allowed, active), cpu, power)
+def crowd_start(space: Space) -> Ints:
+    """Where each target's factors begin, (T + 1,). It has one for each count up to one more than its links."""
+    return np.cumsum(np.r_[0, np.bincount(space.links.target, minlength=len(space.targets)) + 2])
 
 
-def _blend(weighted: Sequence[tuple[Floats, Prices]]) -> Prices:
-    if len(weighted) == 1:
-        return weighted[0][1]
-    radios = np.array([weight[:, None] * prices.radio for weight, prices in weighted])
-    servers = np.array([weight[:, None] * prices.server for weight, prices in weighted])
-    # Each outlook has its own response to load; the blend takes their mean, by their shares of that part.
-    radio_share, server_share = (parts.sum(axis=(1, 2)) + 1e-300 for parts in (radios, servers))
-    return Prices(
-        np.sum([weight * prices.local for weight, prices in weighted], axis=0),
-        radios.sum(axis=0),
-        servers.sum(axis=0),
-        np.average([prices.radio_load for _, prices in weighted], axis=0, weights=radio_share),
-        np.average([prices.server_load for _, prices in weighted], axis=0, weights=server_share),
-    )
+class Assigner:
+    def __init__(self, space: Space, seats: Ints) -> None:
+        self._links, self._seats, self._crowd_start = space.links, seats, crowd_start(space)
+        self._unlimited = np.full(len(seats), len(space.devices))
+
+    def assign(self, prices: Prices, usable: Mask) -> Ints:
+        """Each device's link, or −1 if none is `usable` (L,)."""
+        device, target, start = self._links
+        alone = np.where(usable, self.added(prices, np.full(len(start) - 1, -1)), np.inf)
+        order = np.minimum.reduceat(alone, start[:-1]).argsort(kind="stable")
+
+        def settle(chosen: Ints, seats: Ints) -> tuple[float, Ints]:
+            return _settle(*prices, target, start, self._crowd_start, seats, usable, order, chosen), chosen
+
+        total, chosen = settle(np.full(len(order), -1), self._unlimited)
+        # Where company makes a station cheaper, it may pay for all to move there though it pays for no one alone.
+        herd = _best_herd(*prices, device, target, self._crowd_start, usable, chosen)
+        if herd:
+            movers, herded = np.flatnonzero(usable & (target == herd)), chosen.copy()
+            herded[device[movers]] = movers
+            chosen = min((total, chosen), settle(herded, self._unlimited), key=lambda each: each[0])[1]
+        if (np.bincount(target[chosen[chosen >= 0]], minlength=len(self._seats)) <= self._seats).all():
+            return chosen
+        links = np.flatnonzero(usable)
+        added = self.added(prices, chosen)[links]
+        added -= np.minimum.reduceat(added, np.flatnonzero(np.diff(device[links], prepend=-1)))[
+            np.unique(device[links], return_inverse=True)[1]
+        ]
+        typical = np.median(added[added > 0]) if added.any() else 1.0
+        links = links[cheapest_within(device[links], target[links], np.minimum(added / typical, 1e6), self._seats)]
+        chosen[device[links]] = links
+        return settle(chosen, self._seats)[1]
+
+    def added(self, prices: Prices, chosen: Ints) -> Floats:
+        """What each link would add to the total, (L,), with the other devices on their `chosen` links."""
+        return _added_by_link(*prices, self._links.device, self._links.target, self._crowd_start, self._seats, chosen)
 
 
-def assign(prices: Prices, allowed: Mask, active: Mask) -> Ints:
-    """The targets with the least total that best response finds."""
-    search = _Search(prices, allowed, active)
-    chosen = search.best_response([_LOCAL] * len(active))
-    # Where company makes a station cheaper, it may pay for all to move there though it pays for no one alone.
-    if herds := [search.herded(chosen, n) for n, load in enumerate(search.server_load) if load[-2] < load[1]]:
-        chosen = min(chosen, search.best_response(min(herds, key=search.total)), key=search.total)
-    return np.where(active, np.array(chosen) + 1, -1)
+@kernel
+def crowding(drawn: Floats, mean: Floats, load: Floats, start: Ints, sign: int) -> Floats:
+    """The `factors` of `Prices`, from each part's slope and bend on each target, (J, T, 2), and the loads' features.
+
+    A draw's error never makes a fuller station cheaper, which would herd the devices onto one. Evidence may.
+    """
+    factors = np.ones((len(drawn), start[-1]))
+    for j in range(len(drawn)):
+        for t in range(1, len(start) - 1):
+            most_drawn = most_mean = -math.inf
+            for k in range(start[t + 1] - start[t]):
+                here = sign * (drawn[j, t, 0] * load[k, 0] + drawn[j, t, 1] * load[k, 1])
+                usual = sign * (mean[j, t, 0] * load[k, 0] + mean[j, t, 1] * load[k, 1])
+                most_drawn, most_mean = max(most_drawn, here), max(most_mean, usual)
+                factors[j, start[t] + k] = math.exp(
+                    min(max(sign * max(here, most_drawn + usual - most_mean), -100), 100)
+                )
+    return factors
 
 
-class _Search:
-    """Over lists of each device's station. At a few stations, NumPy's cost per call would be most of the work."""
+@kernel
+def _tally(parts: Floats, target: Ints, chosen: Ints, targets: int) -> tuple[Ints, Floats]:
+    """Each target's count of tasks (T,), and the sums of their parts (J, T)."""
+    count, sums = np.zeros(targets, np.int64), np.zeros((len(parts), targets))
+    for link in chosen:
+        _place(parts, target, link, 1, count, sums)
+    return count, sums
 
-    def __init__(self, prices: Prices, allowed: Mask, active: Mask) -> None:
-        self.local, self.radio, self.server, self.radio_load, self.server_load = (each.tolist() for each in prices)
-        self.permitted, self.devices = allowed.tolist(), active.nonzero()[0].tolist()
 
-    def herded(self, chosen: list[int], station: int) -> list[int]:
-        """With every device that may go there on this station."""
-        herd = chosen.copy()
-        for m in self.devices:
-            if self.permitted[m][station + 1]:
-                herd[m] = station
-        return herd
+@kernel
+def _place(parts: Floats, target: Ints, link: int, change: int, count: Ints, sums: Floats) -> None:
+    if link >= 0:
+        count[target[link]] += change
+        for j in range(len(parts)):
+            # Rounding must not leave a vast part's remains on an empty target.
+            sums[j, target[link]] = sums[j, target[link]] + change * parts[j, link] if count[target[link]] else 0.0
 
-    def total(self, chosen: list[int]) -> float:
-        total = sum(self.local[m] for m in self.devices if chosen[m] == _LOCAL)
-        for crowding, k, radio, server in zip(self.server_load, *self._tally(chosen), strict=True):
-            total += radio * self.radio_load[k] + server * crowding[k]
-        return float(total)
 
-    def best_response(self, start: list[int]) -> list[int]:
-        """Move one device at a time to where it adds least to the total, its effect on the others included."""
-        radio_load, stations = self.radio_load, list(enumerate(self.server_load))
-        chosen, (count, radio_sum, server_sum) = start.copy(), self._tally(start)
-        for _ in range(_MOST_SWEEPS):
-            moved = False
-            for m in self.devices:
-                was, own_radio, own_server, may = chosen[m], self.radio[m], self.server[m], self.permitted[m]
-                if was != _LOCAL:
-                    count[was] -= 1
-                    radio_sum[was] -= own_radio[was]
-                    server_sum[was] -= own_server[was]
-                best, least = _LOCAL, self.local[m] if may[0] else None
-                for n, crowding in stations:
-                    if may[n + 1]:
-                        k = count[n]
-                        added = (
-                            own_radio[n] * radio_load[k + 1]
-                            + own_server[n] * crowding[k + 1]
-                            + radio_sum[n] * (radio_load[k + 1] - radio_load[k])
-                            + server_sum[n] * (crowding[k + 1] - crowding[k])
-                        )
-                        if least is None or added < least:
-                            best, least = n, added
-                if best != _LOCAL:
-                    count[best] += 1
-                    radio_sum[best] += own_radio[best]
-                    server_sum[best] += own_server[best]
-                chosen[m] = best
-                moved |= best != was
-            if not moved:
-                break
-        return chosen
+@kernel
+def _added(parts: Floats, factors: Floats, link: int, t: int, at: int, sums: Floats, share: float) -> float:
+    added = 0.0
+    for j in range(len(parts)):
+        added += parts[j, link] * factors[j, at + 1] + share * sums[j, t] * (factors[j, at + 1] - factors[j, at])
+    return added
 
-    def _tally(self, chosen: list[int]) -> tuple[list[int], list[float], list[float]]:
-        """For each station: its tasks, and the sums of their radio and server prices."""
-        stations = len(self.server_load)
-        count, radio_sum, server_sum = [0] * stations, [0.0] * stations, [0.0] * stations
-        for m, n in enumerate(chosen):
-            if n != _LOCAL:
-                count[n] += 1
-                radio_sum[n] += self.radio[m][n]
-                server_sum[n] += self.server[m][n]
-        return count, radio_sum, server_sum
+
+@kernel
+def _added_by_link(
+    parts: Floats, factors: Floats, fixed: Floats, device: Ints, target: Ints, crowd: Ints, seats: Ints, chosen: Ints
+) -> Floats:
+    count, sums = _tally(parts, target, chosen, len(seats))
+    added = np.empty(len(target))
+    for link in range(len(target)):
+        t = target[link]
+        _place(parts, target, chosen[device[link]], -1, count, sums)
+        k = max(min(count[t], seats[t] - 1), 0)  # an overbooked station is priced as a full one
+        added[link] = fixed[link] + _added(parts, factors, link, t, crowd[t] + k, sums, k / max(count[t], 1))
+        _place(parts, target, chosen[device[link]], 1, count, sums)
+    return added
+
+
+@kernel
+def _total(parts: Floats, factors: Floats, fixed: Floats, target: Ints, crowd: Ints, chosen: Ints) -> float:
+    count, sums = _tally(parts, target, chosen, len(crowd) - 1)
+    total = 0.0
+    for link in chosen:
+        total += fixed[link] if link >= 0 else 0.0
+    for t in range(len(count)):
+        for j in range(len(parts)):
+            total += sums[j, t] * factors[j, crowd[t] + count[t]]
+    return total
+
+
+@kernel
+def _settle(
+    parts: Floats,
+    factors: Floats,
+    fixed: Floats,
+    target: Ints,
+    start: Ints,
+    crowd: Ints,
+    seats: Ints,
+    usable: Mask,
+    order: Ints,
+    chosen: Ints,
+) -> float:
+    """Best response, in place. Returns the total."""
+    count, sums = _tally(parts, target, chosen, len(seats))
+    for _ in range(_MOST_SWEEPS):
+        moved = False
+        for m in order:
+            _place(parts, target, chosen[m], -1, count, sums)
+            best, least = -1, math.inf
+            for link in range(start[m], start[m + 1]):
+                t = target[link]
+                if usable[link] and count[t] < seats[t]:
+                    added = fixed[link] + _added(parts, factors, link, t, crowd[t] + count[t], sums, 1.0)
+                    if best < 0 or added < least:
+                        best, least = link, added
+            moved |= best != chosen[m]
+            chosen[m] = best
+            _place(parts, target, best, 1, count, sums)
+        if not moved:
+            break
+    return _total(parts, factors, fixed, target, crowd, chosen)
+
+
+@kernel
+def _best_herd(
+    parts: Floats, factors: Floats, fixed: Floats, device: Ints, target: Ints, crowd: Ints, usable: Mask, chosen: Ints
+) -> int:
+    """Of the stations that company makes cheaper, the one with the least total if all move there who may. Or 0."""
+    best, least = 0, math.inf
+    for t in range(1, len(crowd) - 1):
+        if crowd[t + 1] - crowd[t] > 3 and parts[1, 0] > 0 and factors[1, crowd[t + 1] - 2] < factors[1, crowd[t] + 1]:
+            herded = chosen.copy()
+            for link in range(len(target)):
+                if usable[link] and target[link] == t:
+                    herded[device[link]] = link
+            total = _total(parts, factors, fixed, target, crowd, herded)
+            if total < least:
+                best, least = t, total
+    return best

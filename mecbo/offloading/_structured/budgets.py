@@ -1,56 +1,77 @@
-"""One budget's saddle-point multiplier: the price of delay or energy that keeps its long-run mean at the limit."""
+"""Each budget's price and standing, in the operator's units."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import asdict
 
+import numpy as np
+
+from mecbo._bayes.budgets import BudgetPrice
+from mecbo._core.records import Alert
+from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._schema import Budget
-from mecbo.typing import Json
-
-# The multiplier is the share of a typical cost that one limit's worth of the metric is charged.
-MOST_MULTIPLIER = 50.0
-_STEP = 0.05
-_KNEE = 0.3  # above this the steps are relative, so a multiplier of any size is found in similar time
-# Past excess is paid back over about this many slots, and no more than _MOST_DEBT limits of it is remembered.
-_REPAYMENT = 200
-_MOST_DEBT, _MOST_CREDIT = 60.0, 5.0
-_SMOOTHING = 0.02
-_TOLERANCE = 1.02
+from mecbo.typing import Floats, Json, Mask
 
 
-@dataclass
-class Account:
-    multiplier: float = 0.0
-    debt: float = 0.0
-    slots: int = 0
-    mean: float = 0.0
-    recent: float = 0.0
+class Budgets:
+    """The excess that a price follows is metric/limit − 1, for a slot's mean over the budget's devices."""
 
-    def charge(self, budget: Budget, measured: float) -> None:
-        """One step of dual ascent, on a slot's mean over the budget's devices."""
-        self.slots += 1
-        self.mean += (measured - self.mean) / self.slots
-        self.recent += (measured - self.recent) * max(1 / self.slots, _SMOOTHING)
-        excess = measured / budget.average - 1
-        self.debt = min(max(self.debt + min(excess, _MOST_DEBT / 4), -_MOST_CREDIT), _MOST_DEBT)
-        step = _STEP * (min(excess, 3) + self.debt / _REPAYMENT)
-        self.multiplier = min(max((self.multiplier + _KNEE) * math.exp(step) - _KNEE, 0.0), MOST_MULTIPLIER)
+    def __init__(self) -> None:
+        self.each: list[tuple[Budget, Mask, BudgetPrice]] = []
 
-    def state(self, budget: Budget) -> str:
-        if not self.slots:
-            return "unmeasured"
-        if self.multiplier > MOST_MULTIPLIER / 2 and self.recent > budget.average:
-            return "unreachable"
-        return "exceeded" if min(self.mean, self.recent) > _TOLERANCE * budget.average else "met"
+    def change(self, problem: OffloadingProblem) -> None:
+        old, devices = (
+            {(budget.id, budget.metric): (budget, price) for budget, _, price in self.each},
+            problem.space.devices,
+        )
+        self.each = []
+        for budget in problem.budgets:
+            was, price = old.get((budget.id, budget.metric), (budget, BudgetPrice()))
+            if was.average != budget.average:
+                price.rebase(was.average / budget.average)
+            self.each.append((budget, np.isin(devices, budget.devices or devices), price))
 
-    def status(self, budget: Budget) -> Json:
-        means = {"mean": self.mean, "recent": self.recent} if self.slots else {"mean": None, "recent": None}
-        limit = {"id": budget.id, "metric": budget.metric, "average": budget.average}
-        return limit | means | {"multiplier": self.multiplier, "state": self.state(budget)}
+    def charge(self, figures: dict[str, Floats]) -> None:
+        for budget, members, price in self.each:
+            measured = figures[budget.metric][members]
+            if (measured := measured[~np.isnan(measured)]).size:
+                price.charge(float(measured.mean()) / budget.average - 1)
 
-    def warning(self, budget: Budget) -> str | None:
-        figures = f"{budget.metric} has lately averaged {self.recent:.3g} against a limit of {budget.average:.3g}"
-        return {
-            "unmeasured": f"Budget {budget.id} cannot be kept: no feedback has reported its devices' {budget.metric}.",
-            "unreachable": f"Budget {budget.id} cannot be met: at the highest price, {figures}.",
-            "exceeded": f"Budget {budget.id} is exceeded: {figures}.",
-        }.get(self.state(budget))
+    def status(self) -> list[Json]:
+        return [
+            {"id": budget.id, "metric": budget.metric, "average": budget.average}
+            | {name: _mean(budget, getattr(price, name)) if price.count else None for name in ("mean", "recent")}
+            | {"multiplier": price.multiplier, "state": price.state}
+            for budget, _, price in self.each
+        ]
+
+    def gauges(self) -> dict[str, float]:
+        gauges = {}
+        for budget, _, price in self.each:
+            if price.count:
+                gauges |= {
+                    f"budget:{budget.id}": _mean(budget, price.recent),
+                    f"multiplier:{budget.id}": price.multiplier,
+                }
+        return gauges
+
+    def alerts(self) -> list[Alert]:
+        return [Alert("budget", _warning(budget, price)) for budget, _, price in self.each if price.state != "met"]
+
+    def save(self) -> Json:
+        return {budget.id: asdict(price) for budget, _, price in self.each}
+
+    def load(self, state: Json) -> None:
+        self.each = [(budget, members, BudgetPrice(**state[budget.id])) for budget, members, _ in self.each]
+
+
+def _mean(budget: Budget, excess: float) -> float:
+    return (1 + excess) * budget.average
+
+
+def _warning(budget: Budget, price: BudgetPrice) -> str:
+    if price.state == "unmeasured":
+        return f"Budget {budget.id} cannot be kept: no feedback has reported its devices' {budget.metric}."
+    means = f"{_mean(budget, price.mean):.3g}, and lately {_mean(budget, price.recent):.3g}"
+    figures = f"{budget.metric} has averaged {means}, against a limit of {budget.average:.3g}"
+    if price.state == "unreachable":
+        return f"Budget {budget.id} cannot be met: at the highest price, {figures}."
+    return f"Budget {budget.id} is exceeded: {figures}."

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from mecbo.offloading._structured.beliefs import Belief
+from mecbo._bayes.blocks import Belief
+from mecbo.offloading._space import Space
 from mecbo.offloading._structured.design import Design
+from mecbo.offloading._structured.measurement import bounded, softplus
 from mecbo.offloading._structured.model import Model
-from mecbo.offloading._structured.parts import bounded, softplus
 from mecbo.typing import Floats, Json
 
 _CONFIRM_AFTER = 8  # observations
@@ -18,10 +19,10 @@ _KEPT = 50
 _MOST_AT_ONCE = 5
 _NEWS_FOR = 50  # observations
 _PARTS = {
-    "network": ("Every task", ()),
-    "station": ("Computing at station {station}", ("station",)),
-    "device": ("Computing on device {device}", ("device",)),
-    "link": ("The link from {device} to {station}", ("device", "station")),
+    "network": "Every task",
+    "station": "Computing at station {station}",
+    "device": "Computing on device {device}",
+    "link": "The link from {device} to {station}",
 }
 
 
@@ -32,7 +33,7 @@ class Changes:
         self._found_at = -_NEWS_FOR
 
     def note(self, model: Model, slot: int, before: Belief | None) -> None:
-        """After each observation. `before` is what `Model.learn` returned."""
+        """After each observation. `before` is the belief until then, if the filters found an abrupt change."""
         if self._open is None:
             if before is not None and model.readings > _WARM_UP:
                 self._open = {
@@ -62,31 +63,36 @@ class Changes:
 
 def _levels(design: Design, belief: Belief) -> dict[str, Floats]:
     """The log cost of each part that can jump, stacked on its variance."""
-    shared, own = design.shared, design.own
-    (mean, own_mean), (covariance, own_covariance) = (
-        [part[0] for part in pair] for pair in (belief.means(), belief.covariances())
+    parameters, mean, variance = design.parameters, belief.mean[0], belief.covariance[0, belief.diagonal]
+    server, disturbance = (
+        parameters.of_station + each for each in (parameters.station.server, parameters.station.disturbance)
     )
-    variance = np.diagonal(covariance)
-    rate = softplus(bounded(mean[shared.quality] + own_mean[:, own.link] + own_mean[:, own.link_second] - 1))
+    local = parameters.of_device + parameters.device.local
+    rate = softplus(bounded(mean[parameters.shared.quality] + parameters.link_quality(belief, 0) - 1))
     return {
-        "network": np.array([mean[[shared.level]], [0.0]]),
-        "station": np.array([mean[shared.station_server] + mean[shared.disturbance], variance[shared.disturbance]]),
-        "device": np.array([own_mean[:, own.local], own_covariance[:, own.local, own.local]]),
-        "link": np.array([-np.log(rate), own.link_variance(own_covariance) * (np.expm1(-rate) / rate) ** 2]),
+        "network": np.array([mean[[parameters.shared.level]], [0.0]]),
+        "station": np.array([mean[server] + mean[disturbance], variance[disturbance]]),
+        "device": np.array([mean[local], variance[local]]),
+        "link": np.array([-np.log(rate), parameters.link_variance(belief) * (np.expm1(-rate) / rate) ** 2])
+        * parameters.remote,
     }
 
 
+def _names(space: Space, part: str, index: int) -> dict[str, str]:
+    if part == "link":
+        return {"device": space.devices[space.links.device[index]], "station": space.targets[space.links.target[index]]}
+    return {} if part == "network" else {part: space.devices[index] if part == "device" else space.targets[index + 1]}
+
+
 def _compare(design: Design, was: dict[str, Floats], now: dict[str, Floats]) -> list[Json]:
-    labels = {"device": design.space.devices, "station": design.space.targets[1:]}
     found = []
     for part, (level, variance) in now.items():
-        subject, axes = _PARTS[part]
         moved = level - was[part][0]
         least = np.maximum(_DEVIATIONS * np.sqrt(np.maximum(variance + was[part][1], 0)), math.log(_LEAST_FACTOR))
-        for index in np.argwhere(np.abs(moved) > least):
-            names = {axis: labels[axis][i] for axis, i in zip(axes, index, strict=False)}
-            factor = float(np.exp(bounded(moved[tuple(index)])))
+        for index in np.flatnonzero(np.abs(moved) > least):
+            names = _names(design.space, part, index)
+            factor = float(np.exp(bounded(moved[index])))
             size = f"{factor:,.1f} times dearer" if factor > 1 else f"{1 / factor:,.1f} times cheaper"
-            message = f"{subject.format(**names)} became about {size}."
+            message = f"{_PARTS[part].format(**names)} became about {size}."
             found.append({"part": part, **names, "factor": factor, "message": message})
     return sorted(found, key=lambda change: abs(math.log(change["factor"])))[-_MOST_AT_ONCE:]

@@ -1,191 +1,308 @@
 """The default offloading controller."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import ClassVar
 
 import numpy as np
 
-from mecbo._core.controller import Options
-from mecbo._core.errors import InvalidInput
-from mecbo._core.records import Alert, Observation, Proposal, Suggestion
+from mecbo._bayes.guardrail import GuardrailAccount
+from mecbo._bayes.interval import Interval
+from mecbo._core.controller import Options, slot_rng
+from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
 from mecbo.offloading._controller import OffloadingController
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._schema import Guardrail
-from mecbo.offloading._space import ContextArrays, DecisionArrays, Lineage
-from mecbo.offloading._structured import report as _report
-from mecbo.offloading._structured.assignment import choose
+from mecbo.offloading._space import DecisionArrays, Lineage
+from mecbo.offloading._structured import report, switching
+from mecbo.offloading._structured.assignment import Assigner
 from mecbo.offloading._structured.changes import Changes
-from mecbo.offloading._structured.covariates import Features, Measured
-from mecbo.offloading._structured.guardrail import Ledger, affordable, baseline_for, retreats
-from mecbo.offloading._structured.interval import Interval
+from mecbo.offloading._structured.covariates import Measured
+from mecbo.offloading._structured.decision import Choice, Situation
+from mecbo.offloading._structured.design import Tasks
+from mecbo.offloading._structured.failures import Failures, targets_of
+from mecbo.offloading._structured.guardrail import Guard, differing, retreats
+from mecbo.offloading._structured.hyperparameters import Hyperparameters
+from mecbo.offloading._structured.migration import from_version_1
 from mecbo.offloading._structured.objective import Objective
-from mecbo.offloading._structured.prior import Own
-from mecbo.offloading._structured.probes import Probes, try_next_level
-from mecbo.typing import Json
+from mecbo.offloading._structured.probes import Probes
+from mecbo.offloading._structured.readings import Reading
+from mecbo.offloading._structured.timing import Timing, backlog_by_link, count_backlog
+from mecbo.typing import Floats, Ints, Json
 
-# Devices times the square of the parameters that each has: 260 MB of covariances.
-_MOST_ENTRIES = 6_500_000
-_ALERTS_AFTER = 20  # observations; every budget and guardrail is briefly off at the start
+_ALERTS_AFTER = 20  # observations; every budget is briefly off at the start
+_MOST_EXPLAINED = 64  # links whose predicted costs are kept with each suggestion
+_RARER_PROBES = 100.0  # for a switch cost of one usual task
 
 
 class StructuredTvbo(OffloadingController):
-    """Thompson sampling on a time-varying Gaussian model of each part of the cost. It has no options."""
+    """Thompson sampling on a time-varying Gaussian model of each part of the cost. It has no options.
+
+    It minimises the mean that is paid, (1 − p)·(usual + spikes) + p·failure_cost, where p is the chance of a lost task.
+
+    >>> from mecbo import Learner
+    >>> learner = Learner({"kind": "offloading", "stations": ["near"], "devices": [{"id": "cam"}]}, seed=1)
+    >>> for _ in range(30):
+    ...     answer = learner.suggest()
+    ...     learner.observe(answer, cost=1.5 if answer.decision["cam"]["target"] == "near" else 4.0)
+    >>> round(learner.status()["devices"]["cam"]["near"]["cost"], 1)
+    1.5
+    """
 
     honours_constraints = True
+    honours = frozenset({"no_knobs", "failed", "capacity", "switch_cost"})
+    state_version = 2
+    hyperparameters: ClassVar[Hyperparameters] = Hyperparameters()
 
     def __init__(self, problem: OffloadingProblem, options: Options, seed: int) -> None:
         super().__init__(problem, options, seed)
-        self._objective = Objective(problem)
-        self._probes = Probes(len(self.space.targets))
-        self._interval = Interval()
-        self._ledger = Ledger()
-        self._changes = Changes()
-        self._last_target = np.full(len(problem.devices), -1)
-
-    def check_problem(self, problem: OffloadingProblem) -> None:
-        most = _MOST_ENTRIES // len(Own(problem.stations, signalled=False, variety=0).labels) ** 2
-        if len(problem.devices) > most:
-            raise InvalidInput(
-                "problem.devices",
-                f"with {len(problem.stations)} stations this controller takes at most {most} devices, "
-                f"not {len(problem.devices)}; split the network into several deployments",
-            )
+        h, space = self.hyperparameters, self.space
+        self._h, self._assigner = h, Assigner(space, problem.seats)
+        self._objective, self._failures = Objective(h, problem), Failures(h, space)
+        self._probes, self._timing, self._changes = Probes(h, len(space.targets)), Timing(), Changes()
+        self._interval, self._account = Interval(), GuardrailAccount()
+        self._last_target = np.full(len(space.devices), -1)
+        self._gains: Floats = np.zeros(len(space.links.target))  # toward a change of target, in the caller's unit
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
-        space, objective = self.space, self._objective
-        view = space.context_arrays(context)
-        if not view.active.any():
-            return Proposal({})
-        measured = Measured.of(view)
-        features = {name: model.covariates.read(measured) for name, model in objective.models.items()}
-        played = self._decide(slot, view, features, rng)
-        try_next_level(space, played, rng)
-        memo: Json = {}
-        if guardrail := self.problem.guardrail:
-            played, memo["risk"] = self._guard(guardrail, slot, view, features, played, pending, rng)
-        prediction = None
-        if objective.cost.readings:
-            parts = [
-                self._interval.predict(model.expect(slot, played, features[name]), model.origin)
-                for name, model in objective.costs.items()
-            ]
-            prediction = {key: sum(part[key] for part in parts) for key in parts[0]}
-            memo["interval"] = [prediction["low"], prediction["high"]]
-        return Proposal(space.decision(view.active, *played[:3]), memo, prediction)
+        return self._propose(slot, context, pending, rng)
+
+    def exploit(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
+        return self._propose(slot, context, pending, None)
+
+    @staticmethod
+    def explain(memo: Json) -> Reasons:
+        return Reasons(memo.get("explored"), memo.get("costs"), memo.get("ruled_out"))
 
     def observe(self, observation: Observation) -> None:
-        space, model, cost = self.space, self._objective.cost, observation.feedback["cost"]
-        played = space.decision_arrays(observation.decision)
-        if played.target.max() < 0:
+        space, objective, memo = self.space, self._objective, observation.memo or {}
+        is_latest = observation.slot > self._timing.clock.slot
+        time, played = self._timing.note(observation), space.decision_arrays(observation.decision)
+        self._failures.count_silences(memo.get("silences", []))
+        lost, nothing = np.zeros(len(space.devices), bool), np.full(len(space.devices), math.nan)
+        lost[
+            [space.device_index[name] for name in self.problem.lost(observation.feedback) if name in space.device_index]
+        ] = True
+        measured = Measured.of(space, observation.context, backlog_by_link(space, memo.get("backlog")))
+        blank, tasks = Reading(time, played, measured, nothing, math.nan, lost), Tasks.of(space, played)
+        if self.problem.guardrail and observation.suggested is not None:
+            self._enter(self.problem.guardrail, observation, blank)
+        if not tasks.device.size:
             return
-        view = space.context_arrays(observation.context)
-        measured = Measured.of(view)
-        if observation.memo and "interval" in observation.memo and "applied" not in observation.feedback:
-            self._interval.correct(cost, *observation.memo["interval"])
-        if self.problem.guardrail and observation.suggested is not None and played.whole:
-            baseline = baseline_for(self.problem.guardrail, space, view, played)
-            shares = [(each, each.covariates.read(measured)) for each in self._objective.costs.values()]
-            self._ledger.enter(
-                shares, observation.slot, played, baseline, self._objective.modelled(observation, played)
-            )
-        if (doubt := self._probes.note(played.target)[1:]).any():
-            model.doubt(doubt)
-        self._changes.note(model, observation.slot, self._objective.learn(observation, played, measured))
-        self._last_target = played.target
+        if "interval" in memo and "applied" not in observation.feedback and not lost.any():
+            self._interval.correct(observation.feedback["cost"], *memo["interval"])
+        if (doubt := self._probes.note(tasks.target)[1:]).any() and not objective.cost.scale.binary:
+            objective.cost.doubt(doubt)
+        self._failures.observe(time, tasks, lost[tasks.device], live=observation.suggested is not None)
+        self._changes.note(objective.models["cost"], observation.slot, objective.learn(observation, blank))
+        if is_latest:
+            if self.problem.switch_cost and observation.suggested is not None:
+                self._weigh_switches(observation, blank, tasks)
+            self._last_target = np.where(played.target < 0, self._last_target, played.target)
+
+    def observe_failure(self, suggestion: Suggestion) -> None:
+        self._failures.count_silences((suggestion.memo or {}).get("silences", []))
+        # Until something has been answered, silence tells of the caller and not of a target.
+        if self._timing.answers and suggestion.slot > self._failures.counted_until:
+            self._failures.note_silence(self._timing.time(suggestion.slot), targets_of(suggestion.decision))
 
     def change(self, problem: OffloadingProblem) -> None:
         lineage = Lineage(self.space, problem.space)
         renumbered = np.append(lineage.target_now, -1)  # the spare last place maps −1 to −1
         self._last_target = np.where(lineage.device < 0, -1, renumbered[self._last_target[lineage.device]])
         self._probes.unused_for = np.where(lineage.target < 0, 0, self._probes.unused_for[lineage.target])
+        self._gains = np.where(lineage.link < 0, 0, self._gains[lineage.link])
         if not _same_baseline(self.problem.guardrail, problem.guardrail):
-            self._ledger = Ledger()
+            self._account = GuardrailAccount()
         self._changes.abandon()
         self._objective.change(problem)
+        self._failures.change(problem.space, lineage)
+        self._assigner = Assigner(problem.space, problem.seats)
         super().change(problem)
 
     def save(self) -> Json:
-        return {
-            "objective": self._objective.save(),
-            "unused_for": self._probes.unused_for,
-            "interval": asdict(self._interval),
-            "ledger": asdict(self._ledger),
-            "changes": self._changes.save(),
-            "last_target": self._last_target,
-        }
+        parts = {name: getattr(self, f"_{name}").save() for name in ("objective", "failures", "timing", "changes")}
+        arrays = {"unused_for": self._probes.unused_for, "last_target": self._last_target, "gains": self._gains}
+        return parts | arrays | {"interval": asdict(self._interval), "account": asdict(self._account)}
 
     def load(self, state: Json) -> None:
-        self._objective.load(state["objective"])
-        self._probes.unused_for, self._last_target = state["unused_for"], state["last_target"]
-        self._interval = Interval(**state["interval"])
-        self._ledger = Ledger(**state["ledger"])
-        self._changes.load(state["changes"])
+        for name in ("objective", "failures", "timing", "changes"):
+            getattr(self, f"_{name}").load(state[name])
+        self._probes.unused_for, self._last_target, self._gains = (
+            state["unused_for"],
+            state["last_target"],
+            state["gains"],
+        )
+        self._interval, self._account = Interval(**state["interval"]), GuardrailAccount(**state["account"])
+
+    def migrate(self, state: Json, version: int) -> None:
+        self.load(from_version_1(self._h, self.problem, state, self.save()))
 
     def status(self) -> Json:
-        model, accounts = self._objective.cost, self._objective.accounts
+        model = self._objective.cost
         status = {
-            "devices": _report.expected_costs(model, self._last_target),
+            "devices": report.expected_costs(self._situation(None, {}, Measured.of(self.space, {})), self._last_target),
+            "targets": report.targets(model, self._failures),
             "changes": [dict(change) for change in self._changes.found],
-            "drift": _report.drift(model),
-            "budgets": [accounts[budget.id].status(budget) for budget in self.problem.budgets],
+            "drift": report.drift(model),
+            "budgets": self._objective.budgets.status(),
         }
         if self.problem.guardrail:
-            status["guardrail"] = self._ledger.status(self.problem.guardrail)
+            status["guardrail"] = self._account.status(self.problem.guardrail.max_regression)
         return status
 
     def gauges(self) -> dict[str, float]:
-        gauges = {"regression": self._ledger.share()} if self.problem.guardrail else {}
-        for name, account in self._objective.accounts.items():
-            if account.slots:
-                gauges |= {f"budget:{name}": account.recent, f"multiplier:{name}": account.multiplier}
-        return gauges
+        return (
+            {"regression": self._account.share} if self.problem.guardrail else {}
+        ) | self._objective.budgets.gauges()
 
     def alerts(self) -> list[Alert]:
-        model, accounts, guardrail = self._objective.cost, self._objective.accounts, self.problem.guardrail
-        if model.readings < _ALERTS_AFTER:
-            return []
-        warnings = (accounts[budget.id].warning(budget) for budget in self.problem.budgets)
-        alerts = [Alert("budget", warning) for warning in warnings if warning]
-        if guardrail and self._ledger.credit(guardrail) < 0:
-            share = (
-                f"{self._ledger.share():.1%} above the baseline's, against a limit of {guardrail.max_regression:.1%}"
-            )
-            alerts.append(Alert("guardrail", f"The cost so far is {share}. Exploration waits until that is made good."))
+        model, guardrail = self._objective.models["cost"], self.problem.guardrail
+        alerts = list(report.failing(self._objective.cost, self._failures).values())
+        if model.readings >= _ALERTS_AFTER:
+            alerts += self._objective.budgets.alerts()
+        if guardrail:
+            alerts += self._account.alerts(guardrail.max_regression)
         if news := self._changes.news(model):
             alerts.append(Alert("change", f"Slot {news['slot']}: {news['message']}"))
         return alerts
 
-    def _decide(
-        self, slot: int, view: ContextArrays, features: dict[str, Features], rng: np.random.Generator | None
-    ) -> DecisionArrays:
-        """The best decision for a Thompson sample, or without `rng` for the best guess."""
-        models, design = self._objective.models, self._objective.cost.design
-        weights = self._objective.weights()
-        outlooks = [(weight, models[name].outlook(slot, features[name], rng)) for name, weight in weights.items()]
-        allowed = view.allowed & view.active[:, None]
-        discount = np.ones(allowed.shape) if rng is None else self._probes.discount(allowed, rng)
-        target, cpu, power = choose(outlooks, view.allowed, view.active, discount)
-        everyone = np.arange(len(target))
-        power = power[everyone, np.maximum(target - 1, 0)] if power.size else np.zeros_like(target)
-        return DecisionArrays(target, design.power.values[everyone, power], design.cpu.values[everyone, cpu], True)
+    def _situation(self, time: int | None, context: Json, measured: Measured) -> Situation:
+        return Situation(self._h, self.problem, self._objective, time, context, measured)
 
-    def _guard(
+    def _propose(
+        self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator | None
+    ) -> Proposal:
+        space, timing, cost = self.space, self._timing, self._objective.cost
+        memo, now = timing.memo(pending), timing.time(slot)
+        if in_flight := timing.in_flight(slot, pending):
+            memo["backlog"] = count_backlog(in_flight)
+        overdue = [(each.slot, timing.time(each.slot), each.decision) for each in timing.overdue(slot, pending)]
+        if silences := self._failures.unanswered(overdue):
+            memo["silences"] = silences
+        situation = self._situation(
+            now, context, Measured.of(space, context, backlog_by_link(space, memo.get("backlog")))
+        )
+        if not situation.active.any():
+            return Proposal({}, memo or None)
+        tries = [(timing.time(each.slot), each.decision) for each in pending]
+        failing = self._failures.chances(now, silences, tries, retry=False)
+        penalties, discounts = self._penalties(pending), {}
+        if rng is None:
+            choice = situation.choose(self._assigner, None, failing, penalties, {})
+        else:
+            if not cost.scale.binary:  # whose filter discounts nothing, and so is seldom confidently wrong
+                patience = 1 + _RARER_PROBES * self.problem.switch_cost / (cost.scale.unit * cost.spikes.usual)
+                discounts = self._probes.discounts(space, situation.usable, patience, rng)
+            hopeful = self._failures.chances(now, silences, tries, retry=True)
+            choice = situation.choose(self._assigner, rng, hopeful, penalties, discounts)
+        played = situation.played(choice)
+        if rng is not None:
+            self._probes.try_next_level(space, played, rng)
+        if guardrail := self.problem.guardrail:
+            guess = (
+                played
+                if rng is None
+                else situation.played(situation.choose(self._assigner, None, failing, penalties, {}))
+            )
+            guard = Guard(guardrail, situation, failing, guess)
+            played, memo["risk"] = self._guarded(guard, context, played, guess, pending, rng)
+        prediction = None
+        if cost.readings:
+            prediction = report.predict(situation, played, self._interval)
+            memo |= {"interval": [prediction["low"], prediction["high"]]}
+            memo |= self._reasons(situation, choice, played, failing, penalties, explores=rng is not None)
+        return Proposal(space.decision(situation.active, *played[:3]), memo, prediction)
+
+    def _guarded(
         self,
-        guardrail: Guardrail,
-        slot: int,
-        view: ContextArrays,
-        features: dict[str, Features],
+        guard: Guard,
+        context: Json,
         draw: DecisionArrays,
+        guess: DecisionArrays,
         pending: Sequence[Suggestion],
-        rng: np.random.Generator,
+        rng: np.random.Generator | None,
     ) -> tuple[DecisionArrays, float]:
-        guess = self._decide(slot, view, features, None)
-        baseline = baseline_for(guardrail, self.space, view, guess)
-        if not (self._ledger.slots and self._objective.cost.readings):
-            return baseline, 0.0
-        credit = self._ledger.credit(guardrail) - sum((each.memo or {}).get("risk", 0.0) for each in pending)
-        shares = [(model, features[name]) for name, model in self._objective.costs.items()]
-        return affordable(shares, slot, retreats(self.space, draw, guess, baseline, rng), baseline, credit)
+        played, risk = guard.baseline, 0.0
+        if self._account.decisions and self._objective.cost.readings:
+            at_risk = sum((each.memo or {}).get("risk", 0.0) for each in pending)
+            wishes = iter([guess]) if rng is None else retreats(self.space, draw, guess, guard.baseline, rng)
+            played, risk = guard.first_affordable(self._account, at_risk, wishes)
+        if self.problem.capacity:  # devices that cannot follow the baseline may have taken its seats
+            played = played._replace(target=self.problem.within_capacity(context, played.target))
+        return played, risk
+
+    def _penalties(self, pending: Sequence[Suggestion]) -> Floats | None:
+        if not self.problem.switch_cost:
+            return None
+        last = self._last_target
+        if pending and pending[-1].slot > self._timing.clock.slot:
+            newest = self.space.decision_arrays(pending[-1].decision).target
+            gains, last = self._gains * (newest == last)[self.space.links.device], np.where(newest < 0, last, newest)
+        else:
+            gains = self._gains
+        model = self._objective.cost
+        if not model.readings:
+            return None
+        return switching.penalties(self.space, last, gains, self.problem.switch_cost) / model.scale.unit
+
+    def _weigh_switches(self, observation: Observation, blank: Reading, tasks: Tasks) -> None:
+        situation = self._situation(blank.time, observation.context, blank.measured)
+        link = np.full(len(self.space.devices), -1)
+        link[tasks.device] = tasks.link
+        failing = self._failures.chances(blank.time, [], [], retry=True)
+        prices = situation.prices(situation.samples(slot_rng(self.seed, observation.slot)))[1][0]
+        added = self._assigner.added(situation.with_failures(prices, failing), link) * self._objective.cost.scale.unit
+        moved, cost = (link >= 0) & (blank.played.target != self._last_target), self.problem.switch_cost
+        gains = switching.accumulate(self.space, self._gains, link, moved, added, cost / self._h.payback)
+        self._gains = np.minimum(gains, 2 * cost)
+
+    def _reasons(
+        self,
+        situation: Situation,
+        choice: Choice,
+        played: DecisionArrays,
+        failing: Floats | None,
+        penalties: Floats | None,
+        explores: bool,
+    ) -> Json:
+        """By the best guess, at the chosen knobs: what each link would add, and whether a better one was left."""
+        space, (zero, unit, _) = self.space, self._objective.cost.scale
+        device, target, start = space.links
+        link: Ints = space.link_index(np.arange(len(space.devices)), played.target)
+        added = self._assigner.added(situation.with_failures(choice.guess, failing), link)
+        loads = np.bincount(played.target + 1, minlength=len(space.targets) + 1)[1:]
+        is_open = situation.usable & ((loads < self.problem.seats)[target] | (played.target[device] == target))
+        charged = np.where(is_open, added if penalties is None else added + penalties, np.inf)
+        worse = charged[link] > np.minimum.reduceat(charged, start[:-1])
+        guarded = self.problem.guardrail and (link != choice.link).any()
+        reasons: Json = {"explored": bool(explores and not guarded and worse[link >= 0].any())}
+        if held := report.failing(self._objective.cost, self._failures):
+            reasons["ruled_out"] = dict.fromkeys(held, "failing")
+        if len(added) <= _MOST_EXPLAINED:
+            costs: Json = {name: {} for name in space.devices}
+            for m, n, cost in zip(device.tolist(), target.tolist(), (zero + unit * added).tolist(), strict=True):
+                costs[space.devices[m]][space.targets[n]] = float(f"{cost:.4g}")
+            reasons["costs"] = costs
+        return reasons
+
+    def _enter(self, guardrail: Guardrail, observation: Observation, blank: Reading) -> None:
+        """Account for a slot, before the models learn from it."""
+        objective, paid, played = self._objective, self.problem.cost(observation), blank.played
+        if not (played.whole and played.target.max() >= 0):
+            self._account.enter(paid, paid)
+            return
+        situation = self._situation(blank.time, observation.context, blank.measured)
+        guard = Guard(guardrail, situation, self._failures.chances(blank.time, [], [], retry=False), played)
+        if not differing(played, guard.baseline).size:
+            self._account.enter(paid, None)
+        elif not all(model.readings for model in objective.costs.values()):
+            self._account.enter(paid, paid)
+        else:
+            self._account.enter(paid, guard.reference() + objective.unmodelled(observation, blank))
+            if self.problem.failure_cost is None:  # then a lost task is in no history, but it must not be free
+                self._account.regression += int(blank.lost.sum()) * self.problem.charge(objective.usual)
 
 
 def _same_baseline(old: Guardrail | None, new: Guardrail | None) -> bool:

@@ -1,12 +1,12 @@
-"""Task sizes and signal strengths as features: centred, filled in where missing, and guarded against wild values."""
+"""Task sizes, signal strengths and backlogs as features: centred, filled in, and guarded against wild values."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mecbo.offloading._space import ContextArrays
-from mecbo.typing import Floats, Ints, Json, Mask
+from mecbo.offloading._space import Lineage, Space
+from mecbo.typing import Floats, Json, Mask
 
 # In logarithms: a task 3,000 times its device's usual one says nothing about the usual one.
 _EXTREME = 8.0
@@ -19,48 +19,55 @@ class Measured(NamedTuple):
     """A slot's context in natural logarithms, NaN where not given."""
 
     size: Floats  # (M, 2): bits and cycles
-    signal: Floats  # (M, N)
+    signal: Floats  # (L, 1)
+    backlog: Floats  # (L,): the earlier tasks that are still in flight where each link leads; a count, never NaN
 
     @classmethod
-    def of(cls, view: ContextArrays) -> "Measured":
+    def of(cls, space: Space, context: Json, backlog: Floats | None = None) -> "Measured":
+        given, links = context.get("devices", {}), len(space.links.target)
+        rows = [given.get(name, {}) for name in space.devices]
         with np.errstate(divide="ignore"):
-            size = np.log(np.array([view.bits, view.cycles]).T)
-        if view.signal_dbm is None:
-            return cls(size, np.full((len(size), view.allowed.shape[1] - 1), np.nan))
-        return cls(size, view.signal_dbm[:, 1:] * (math.log(10) / 10))
+            size = np.log([(row.get("bits", math.nan), row.get("cycles", math.nan)) for row in rows])
+        signal, column = np.full((links + 1, 1), math.nan), space.target_index
+        heard = [
+            (m, column.get(n, -1), dbm) for m, row in enumerate(rows) for n, dbm in row.get("signal_dbm", {}).items()
+        ]
+        if heard:
+            device, target, dbm = map(np.array, zip(*heard, strict=True))
+            signal[space.link_index(device, target), 0] = dbm * (math.log(10) / 10)
+        return cls(size, signal[:-1], np.zeros(links) if backlog is None else backlog)
 
 
 class Features(NamedTuple):
     size: Floats  # (M, 2)
     extreme: Floats  # (M, 2): 1 for a size far above the device's usual one, −1 far below, else 0
-    signal: Floats | None  # (M, N, 2): the smoothed strength, and this slot's departure from it
+    signal: Floats | None  # (L, 2): the smoothed strength, and this slot's departure from it
+    backlog: Floats  # (L,)
 
 
 class _Track:
-    """One quantity per device and column, measured from an anchor that is fixed when it is first seen."""
+    """One quantity per row and column, measured from an anchor that is fixed when it is first seen."""
 
-    def __init__(self, devices: int, columns: int, pooled: bool) -> None:
-        self._pooled = pooled  # whether the columns share one scale
+    def __init__(self, rows: int, columns: int) -> None:
         self.common = np.full(columns, np.nan)
-        self.anchor = np.full((devices, columns), np.nan)
-        self.level = np.zeros((devices, columns))
+        self.anchor = np.full((rows, columns), np.nan)
+        self.level = np.zeros((rows, columns))
 
     def meet(self, values: Floats, fresh: Mask) -> tuple[Floats, Floats, Floats]:
         """The common anchor, the anchors and the levels, once these values have been seen."""
         new = np.isnan(self.anchor) & np.isfinite(values)
         if not np.count_nonzero(new):
             return self.common, self.anchor, self.level
-        pools = [values] * values.shape[1] if self._pooled else values.T
-        common = np.where(np.isnan(self.common), [_lower_median(pool) for pool in pools], self.common)
+        common = np.where(np.isnan(self.common), [_lower_median(each) for each in values.T], self.common)
         comparable = fresh[:, None] & (np.abs(values - common) < _EXTREME)
         anchor = np.where(new, np.where(comparable, common, values), self.anchor)
         return common, anchor, np.where(new, np.where(comparable, values - common, 0), self.level)
 
 
 class Covariates:
-    def __init__(self, devices: int, stations: int) -> None:
-        self._size = _Track(devices, 2, pooled=False)
-        self._signal = _Track(devices, stations, pooled=True)
+    def __init__(self, space: Space) -> None:
+        devices, self._link_device = len(space.devices), space.links.device
+        self._size, self._signal = _Track(devices, 2), _Track(len(self._link_device), 1)
         self._seen = np.zeros(devices, int)
         self._extreme = np.zeros((devices, 2))
 
@@ -70,16 +77,18 @@ class Covariates:
         surprise = _surprise(measured.size, anchor, level)
         bounded = np.minimum(np.maximum(surprise, -_EXTREME), _EXTREME)
         size, extreme = level + bounded, np.sign(surprise - bounded)
-        common, anchor, level = self._signal.meet(measured.signal, fresh)
-        if np.isnan(common).all():
-            return Features(size, extreme, None)
+        common, anchor, level = self._signal.meet(measured.signal, fresh[self._link_device])
+        if math.isnan(common[0]):
+            return Features(size, extreme, None, measured.backlog)
         surprise = _surprise(measured.signal, anchor, level)
-        return Features(size, extreme, np.stack([level + _SMOOTHING * surprise, (1 - _SMOOTHING) * surprise], axis=-1))
+        signal = np.hstack([level + _SMOOTHING * surprise, (1 - _SMOOTHING) * surprise])
+        return Features(size, extreme, signal, measured.backlog)
 
     def anchor(self, measured: Measured) -> None:
         """Fix the anchors of whatever is given for the first time."""
-        for track, values in zip((self._size, self._signal), measured, strict=True):
-            track.common, track.anchor, track.level = track.meet(values, self._seen < _SETTLED)
+        fresh, size, signal = self._seen < _SETTLED, self._size, self._signal
+        size.common, size.anchor, size.level = size.meet(measured.size, fresh)
+        signal.common, signal.anchor, signal.level = signal.meet(measured.signal, fresh[self._link_device])
 
     def remember(self, measured: Measured, features: Features, active: Mask) -> None:
         self.anchor(measured)
@@ -91,18 +100,13 @@ class Covariates:
         size.anchor = np.where(extreme * self._extreme > 0, measured.size - size.level, size.anchor)
         self._extreme = extreme
         if features.signal is not None:
-            self._signal.level = features.signal[..., 0]
+            self._signal.level = features.signal[:, :1]
 
-    def inherit(self, old: "Covariates", device: Ints, station: Ints) -> None:
-        """`device` and `station` give each one's old index, or −1."""
-        kept = np.flatnonzero(device >= 0)
-        self._seen[kept] = old._seen[device[kept]]
-        self._size.common = old._size.common
-        self._signal.common[:] = _lower_median(old._signal.common)
-        for track, known, source in ((self._size, old._size, np.arange(2)), (self._signal, old._signal, station)):
-            columns = np.flatnonzero(source >= 0)
-            here, there = np.ix_(kept, columns), np.ix_(device[kept], source[columns])
-            track.anchor[here], track.level[here] = known.anchor[there], known.level[there]
+    def inherit(self, old: "Covariates", lineage: Lineage) -> None:
+        self._seen = np.where(lineage.device < 0, 0, old._seen[lineage.device])
+        for track, known, was in ((self._size, old._size, lineage.device), (self._signal, old._signal, lineage.link)):
+            track.common, kept = known.common, was >= 0
+            track.anchor[kept], track.level[kept] = known.anchor[was[kept]], known.level[was[kept]]
 
     def save(self) -> Json:
         tracks = [[track.common, track.anchor, track.level] for track in (self._size, self._signal)]

@@ -1,92 +1,79 @@
-"""Keeps the cumulative cost within a share above the baseline's.
+"""Which decisions the guardrail's credit covers, and what the baseline would have cost."""
 
-Each slot earns that share of the baseline's cost as credit. A decision may leave the baseline only if the
-credit, less what unanswered suggestions have at risk, covers a bad outcome.
-"""
-
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtri
 
+from mecbo._bayes.guardrail import GuardrailAccount
 from mecbo.offloading._schema import Guardrail
-from mecbo.offloading._space import ContextArrays, DecisionArrays, Space
+from mecbo.offloading._space import DecisionArrays, Space
 from mecbo.offloading._structured import QUALITY
-from mecbo.offloading._structured.covariates import Features
+from mecbo.offloading._structured.decision import Situation
+from mecbo.offloading._structured.design import Rows, Tasks
+from mecbo.offloading._structured.measurement import FADING, bounded, softplus
 from mecbo.offloading._structured.model import Model
-from mecbo.offloading._structured.parts import FADING, bounded, softplus
-from mecbo.typing import Floats, Ints, Json
+from mecbo.typing import Floats, Ints
 
 _BAD_CHANCE = 0.02  # a bad outcome is one this unlikely
-_STAKE = 0.5  # of the credit, on any one slot
 _NUDGE = 0.2  # of the way from the baseline's knobs to the draw's
-_WILD = 10.0  # times the expected cost: a measurement beyond this is counted as this
-
-# The models whose sum is the cost, each with its reading of the slot's context.
-Shares = Sequence[tuple[Model, Features]]
 
 
-@dataclass
-class Ledger:
-    baseline_cost: float = 0.0  # its size, summed over the slots
-    regression: float = 0.0  # how much more than the baseline was paid, by a cautious estimate
-    slots: int = 0
-    baseline_slots: int = 0
+class Guard:
+    """For one slot. Costs are in the caller's unit. `failing` (L,) is the chance that a task is lost."""
 
-    def credit(self, guardrail: Guardrail) -> float:
-        return guardrail.max_regression * self.baseline_cost - self.regression
+    def __init__(
+        self, guardrail: Guardrail, situation: Situation, failing: Floats | None, otherwise: DecisionArrays
+    ) -> None:
+        """The baseline covers the devices that take part in `otherwise`. One whose link is closed does as there."""
+        self._guardrail, self._situation, self._failing = guardrail, situation, failing
+        self._space = space = situation.problem.space
+        baseline = space.decision_arrays(guardrail.baseline)
+        link = space.link_index(np.arange(len(space.devices)), baseline.target)
+        self.baseline = _mixed(otherwise, baseline, np.flatnonzero(situation.usable[link] & (otherwise.target >= 0)))
 
-    def share(self) -> float:
-        return self.regression / self.baseline_cost if self.baseline_cost else 0.0
+    def reference(self) -> float:
+        """The baseline's cost, less one deviation. That grows while the baseline is unplayed, which brings it back."""
+        total = self._beside_usual(self.baseline)
+        for model, rows in self._rows(self.baseline):
+            fit = model.expect(self._situation.time, rows)
+            total += model.sign * model.scale.unit * (fit.cost * np.exp(-model.sign * np.sqrt(fit.variance))).item()
+        return total
 
-    def status(self, guardrail: Guardrail) -> Json:
-        return {
-            "max_regression": guardrail.max_regression,
-            "regression": self.share(),
-            "baseline_share": self.baseline_slots / self.slots if self.slots else 1.0,
-        }
+    def first_affordable(
+        self, account: GuardrailAccount, at_risk: float, wishes: Iterator[DecisionArrays]
+    ) -> tuple[DecisionArrays, float]:
+        """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
+        reference, seats = self.reference(), self._situation.problem.seats
+        for wish in wishes:
+            if (np.bincount(wish.target[wish.target >= 0], minlength=len(seats)) > seats).any():
+                continue
+            bad = [_bad_costs(model, self._situation.time, rows) for model, rows in self._rows(wish)]
+            bad_mean, bad_slot = (np.sum(bad, axis=0) + self._beside_usual(wish)).tolist()
+            risk = 0.0 if bad_mean <= reference else bad_slot - reference
+            if account.affords(risk, at_risk, self._guardrail.max_regression):
+                return wish, risk
+        return self.baseline, 0.0
 
-    def enter(self, shares: Shares, slot: int, played: DecisionArrays, baseline: DecisionArrays, cost: float) -> None:
-        """Account for a slot, before the models learn from it."""
-        stayed = not differing(played, baseline).size
-        self.slots, self.baseline_slots = self.slots + 1, self.baseline_slots + stayed
-        if not all(model.readings for model, _ in shares):
-            return
-        zero = sum(model.origin.zero for model, _ in shares) * int(np.count_nonzero(played.target >= 0))
-        reference = _least_cost(shares, slot, baseline) + zero
-        if stayed:
-            self.baseline_cost += min(abs(reference), abs(cost))
-        else:
-            expected = sum(model.expect(slot, played, each).cost.item() * model.origin.unit for model, each in shares)
-            self.baseline_cost += abs(reference)
-            self.regression += min(max(cost - zero, expected / _WILD), expected * _WILD) + zero - reference
+    def _rows(self, played: DecisionArrays) -> Iterator[tuple[Model, Rows]]:
+        tasks = Tasks.of(self._space, played)
+        for name, model in self._situation.objective.costs.items():
+            yield model, model.rows(tasks, self._situation.features[name])
 
-
-def baseline_for(guardrail: Guardrail, space: Space, view: ContextArrays, otherwise: DecisionArrays) -> DecisionArrays:
-    """The baseline, for the devices that take part in `otherwise`. One whose station is unavailable does as there."""
-    baseline = space.decision_arrays(guardrail.baseline)
-    usable = view.allowed[np.arange(len(space.devices)), baseline.target] & (otherwise.target >= 0)
-    return _mixed(otherwise, baseline, np.flatnonzero(usable))
+    def _beside_usual(self, played: DecisionArrays) -> float:
+        """The scales' zeros, and the mean of spikes and failures."""
+        link, objective, total = Tasks.of(self._space, played).link, self._situation.objective, 0.0
+        for model in objective.costs.values():
+            spikes = model.spike_costs()
+            total += model.scale.zero * len(link) + (0 if spikes is None else model.scale.unit * spikes[link].sum())
+        if self._failing is not None:
+            total += self._failing[link].sum() * (self._situation.problem.charge(objective.usual) - objective.usual)
+        return float(total)
 
 
 def differing(played: DecisionArrays, baseline: DecisionArrays) -> Ints:
     knob = np.where(played.target > 0, played.power_w != baseline.power_w, played.cpu_hz != baseline.cpu_hz)
     return np.flatnonzero((played.target >= 0) & ((played.target != baseline.target) | knob))
-
-
-def affordable(
-    shares: Shares, slot: int, wishes: Iterator[DecisionArrays], baseline: DecisionArrays, credit: float
-) -> tuple[DecisionArrays, float]:
-    """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
-    reference = _least_cost(shares, slot, baseline)
-    for wish in wishes:
-        bad_mean, bad_slot = np.sum([_bad_costs(model, slot, wish, each) for model, each in shares], axis=0).tolist()
-        if bad_mean <= reference:
-            return wish, 0.0
-        if (risk := bad_slot - reference) <= _STAKE * credit:
-            return wish, risk
-    return baseline, 0.0
 
 
 def retreats(
@@ -114,28 +101,28 @@ def _mixed(ground: DecisionArrays, other: DecisionArrays, devices: Ints) -> Deci
     return mixed
 
 
-def _least_cost(shares: Shares, slot: int, played: DecisionArrays) -> float:
-    """One deviation under the expected cost. Doubt grows while the baseline is unplayed, which brings it back."""
-    fits = ((model.expect(slot, played, features), model.origin.unit) for model, features in shares)
-    return sum((fit.cost * np.exp(-np.sqrt(fit.doubt))).item() * unit for fit, unit in fits)
-
-
-def _bad_costs(model: Model, slot: int, played: DecisionArrays, features: Features) -> tuple[float, float]:
+def _bad_costs(model: Model, time: int | None, rows: Rows) -> tuple[float, float]:
     """The worst that any regime fears of the mean cost, and of one slot's. Unlikely regimes count for less."""
-    fit = model.expect(slot, played, features, regimes=slice(None))
+    fit = model.expect(time, rows, regimes=slice(None))
     chance = _BAD_CHANCE / model.filters.weights
     deviations = -ndtri(np.minimum(chance, 0.5))[:, None]
 
     def worse(variance: Floats) -> Floats:
-        return bounded(deviations * np.sqrt(np.maximum(variance, 0)))
+        return model.sign * bounded(deviations * np.sqrt(np.maximum(variance, 0)))
 
-    first, server = fit.part_variances()
-    # A link's cost is convex in its quality, so its tail is heavier than the linearisation says.
-    quality = np.minimum(fit.projection.covariance[..., QUALITY, QUALITY], first / fit.slope**2)
-    weak = softplus(fit.quality - worse(quality + model.filters.noise[:, FADING, None] * fit.remote))
-    first_tail = fit.first * (np.maximum(fit.rate / weak, np.exp(worse(first))) - 1)
-    tails = np.hypot.reduce(np.hypot(first_tail, fit.server * np.expm1(worse(server))), axis=1, keepdims=True)
-    mean = fit.cost * np.exp(worse(fit.doubt + fit.curvature_noise()) + np.minimum(fit.noise, 1))
-    one_slot = np.maximum(np.maximum(fit.cost * np.exp(worse(fit.doubt + fit.noise)), fit.cost + tails), mean)
-    likely, unit = chance < 0.5, model.origin.unit
+    mean = (
+        model.sign
+        * fit.cost
+        * np.exp(worse(fit.variance + fit.curvature_noise()) + model.sign * np.minimum(fit.noise, 1))
+    )
+    one_slot = np.maximum(model.sign * fit.cost * np.exp(worse(fit.variance + fit.noise)), mean)
+    if model.sign > 0:
+        # A link's cost is convex in its quality, so its tail is heavier than the linearisation says.
+        first, server = fit.part_variances()
+        quality = np.minimum(fit.covariance[..., QUALITY, QUALITY], first / fit.slope**2)
+        weak = softplus(fit.quality - worse(quality + model.filters.noise[:, FADING, None] * fit.remote))
+        first_tail = fit.first * (np.maximum(fit.rate / weak, np.exp(worse(first))) - 1)
+        tails = np.hypot.reduce(np.hypot(first_tail, fit.server * np.expm1(worse(server))), axis=1, keepdims=True)
+        one_slot = np.maximum(one_slot, fit.cost + tails)
+    likely, unit = chance < 0.5, model.scale.unit
     return float(mean[likely].max()) * unit, float(one_slot[likely].max()) * unit

@@ -1,12 +1,13 @@
 """Priors on how log cost varies with a knob, and the values of the knob that are tried."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from mecbo._bayes.compiled import kernel
 from mecbo.offloading._space import Knob
 from mecbo.typing import Floats, Ints
 
@@ -21,7 +22,7 @@ _TABLE_STEP = 0.04
 _SMOOTH_DEVIATION = 0.16
 _SMOOTH_LENGTH = 0.37  # of the span
 _STRENGTH_DEVIATION = 0.2
-_WAVES = math.pi * np.arange(1, OWN_TERMS + 1)
+_PIVOTS = 0.42, 0.25  # spans below the top at which the curves of frequency and power are zero
 
 # A family maps log knob values (P,) and a span to equally likely curves of log cost, (curves, P).
 Family = Callable[[Floats, float], Floats]
@@ -57,7 +58,8 @@ class Frame(NamedTuple):
     def covering(cls, knob: Knob) -> "Frame":
         tops = np.log(knob.high)
         span = min(max(float((tops - np.log(knob.low)).max()), 1.0), WIDEST_SPAN)
-        return cls(tops, float(np.median(tops)), span)
+        usual = float(np.median(tops[knob.exists])) if knob.exists.any() else 0.0
+        return cls(tops, usual, span)
 
     def following(self, knob: Knob, device: Ints) -> "Frame":
         """For a changed problem, in which `device` gives each one's old index, or −1."""
@@ -65,43 +67,69 @@ class Frame(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Knob values as the model sees them. Log cost is `mean + shared·θ + own·θ_device`."""
+    """Knob values as the model sees them. Log cost is `mean + basis·θ`."""
 
-    x: Floats  # (...), the log of the value, below the usual maximum
+    log_power: Floats  # (...), below the usual maximum; 0 for a CPU
     mean: Floats  # (...)
-    shared: Floats  # (..., SHARED_TERMS)
-    own: Floats  # (..., OWN_TERMS)
+    basis: Floats  # (..., SHARED_TERMS + OWN_TERMS)
 
 
-class Curve:
-    """A Gaussian process over one knob, cut to its leading eigenfunctions.
+class Curves:
+    """A Gaussian process over each knob, cut to its leading eigenfunctions (a Karhunen–Loève expansion).
 
-    Its mean and covariance are those of the textbook `family`, plus a smooth term for what the textbook misses.
-    Each device adds a few cosines over its own range.
+    Its mean and covariance are those of the textbook's family, plus a smooth term for what the textbook misses.
+    Each device adds a few cosines over its own range. Row m is device m's CPU, and row M + m its radio.
     """
 
-    def __init__(self, knob: Knob, frame: Frame, family: Family, pivot: float) -> None:
-        self._tops, self._headroom = frame.tops, np.clip(frame.tops - frame.usual_top, -WIDEST_SPAN, WIDEST_SPAN)
-        self._left = -frame.span - WIDEST_SPAN
-        self._table, self._rise = _tabulate(frame.span, family, pivot)
-        low = np.maximum(knob.low, knob.high * math.exp(-WIDEST_SPAN))
-        self._highest = np.log(knob.high) - frame.tops
-        self._width = np.maximum(np.log(knob.high / low), 0.3)
-        self.values = _candidates(knob, low)  # (M, G)
-        self.candidates = self.terms(self.values, np.arange(len(low))[:, None])
+    def __init__(self, knobs: Sequence[Knob], frames: Sequence[Frame], families: Sequence[Family]) -> None:
+        devices = len(knobs[0].low)
+        tables = [_tabulate(frame.span, *each) for frame, *each in zip(frames, families, _PIVOTS, strict=True)]
+        self._table = np.vstack(tables)
+        tops = np.concatenate([frame.tops for frame in frames])
+        headroom = np.clip(frames[1].tops - frames[1].usual_top, -WIDEST_SPAN, WIDEST_SPAN) * knobs[1].exists
+        high = np.concatenate([knob.high for knob in knobs])
+        low = np.maximum(np.concatenate([knob.low for knob in knobs]), high * math.exp(-WIDEST_SPAN))
+        self._by_row = np.column_stack(
+            [
+                tops,
+                np.repeat([-frame.span - WIDEST_SPAN for frame in frames], devices),  # the table's left end
+                np.repeat([0, len(tables[0])], devices),  # and its first row
+                np.log(high) - tops,
+                np.maximum(np.log(high / low), 0.3),
+                np.r_[np.zeros(devices), headroom],
+                np.repeat([0, 1], devices),
+            ]
+        )
+        levels = knobs[0].levels | {devices + m: each for m, each in knobs[1].levels.items()}
+        self.values = _candidates(low, high, levels)  # (2M, G)
+        self.rows = np.repeat(np.arange(2 * devices)[:, None], self.values.shape[1], axis=1)
+        self.candidates = Terms(*map(np.ascontiguousarray, self.terms(self.values, self.rows)))
 
-    def terms(self, values: Floats, devices: Ints) -> Terms:
-        x = np.minimum(np.maximum(np.log(values) - self._tops[devices], self._left), WIDEST_SPAN - 3 * _TABLE_STEP)
-        share, cell = np.modf((x - self._left) / _TABLE_STEP)
-        index = cell.astype(int)
-        row = self._table[index] + share[..., None] * self._rise[index]
-        depth = np.minimum(np.maximum((self._highest[devices] - x) / self._width[devices], 0), 1)
-        return Terms(x + self._headroom[devices], row[..., 0], row[..., 1:], np.cos(depth[..., None] * _WAVES))
+    def terms(self, values: Floats, rows: Ints) -> Terms:
+        """At these values of the knobs in `rows`, which are all of one shape."""
+        terms = _interpolate(values.ravel(), rows.ravel(), self._by_row, self._table).reshape(*values.shape, -1)
+        return Terms(terms[..., 0], terms[..., 1], terms[..., 2:])
+
+
+@kernel
+def _interpolate(values: Floats, rows: Ints, by_row: Floats, table: Floats) -> Floats:
+    terms = np.zeros((len(values), 2 + SHARED_TERMS + OWN_TERMS))
+    for n in range(len(values)):
+        top, left, begin, highest, width, headroom, is_power = by_row[rows[n]]
+        x = min(max(math.log(values[n]) - top, left), WIDEST_SPAN - 3 * _TABLE_STEP)
+        place = (x - left) / _TABLE_STEP
+        cell, share = int(begin) + int(place), place - int(place)
+        terms[n, 0] = (x + headroom) * is_power
+        for j in range(1 + SHARED_TERMS):
+            terms[n, 1 + j] = (1 - share) * table[cell, j] + share * table[cell + 1, j]
+        for j in range(OWN_TERMS):
+            terms[n, 2 + SHARED_TERMS + j] = math.cos(math.pi * (j + 1) * min(max((highest - x) / width, 0.0), 1.0))
+    return terms
 
 
 @lru_cache(64)
-def _tabulate(span: float, family: Family, pivot: float) -> tuple[Floats, Floats]:
-    """The prior mean and the eigenfunctions, all zero at `pivot` spans below the top; and their differences."""
+def _tabulate(span: float, family: Family, pivot: float) -> Floats:
+    """The prior mean and the eigenfunctions, all zero at `pivot` spans below the top."""
     x = np.arange(-span - WIDEST_SPAN, WIDEST_SPAN, _TABLE_STEP)
     inside = np.linspace(-span, 0, 25)
     points = np.concatenate([inside, [-pivot * min(span, _LIKELY_SPAN)], x])
@@ -120,12 +148,14 @@ def _tabulate(span: float, family: Family, pivot: float) -> tuple[Floats, Floats
     # Saved coefficients must mean the same wherever they are loaded, and an eigenvector's sign is arbitrary.
     basis = kernel @ (vectors * np.sign(vectors[-1]) / np.sqrt(values))
     table = np.column_stack([mean, basis])
-    return table[26:] - table[25], np.diff(table[26:], axis=0)
+    return table[26:] - table[25]
 
 
-def _candidates(knob: Knob, low: Floats) -> Floats:
-    count = max(25, math.ceil(np.log(knob.high / low).max() / _CANDIDATE_STEP) + 1)
-    values = np.geomspace(low, knob.high, count, axis=1)
-    for device, levels in knob.levels.items():
-        values[device] = levels[np.linspace(0, len(levels) - 1, count).round().astype(int)]
+def _candidates(low: Floats, high: Floats, levels: dict[int, Floats]) -> Floats:
+    count = max(25, math.ceil(np.log(high / low).max() / _CANDIDATE_STEP) + 1)
+    if all(row in levels for row in np.flatnonzero(low < high).tolist()):
+        count = min(count, max(map(len, levels.values()), default=1))
+    values = np.geomspace(low, high, count, axis=1)
+    for row, given in levels.items():
+        values[row] = given[np.linspace(0, len(given) - 1, count).round().astype(int)]
     return values

@@ -6,39 +6,40 @@ A belief that is confidently wrong about a target keeps every device away from i
 import numpy as np
 
 from mecbo.offloading._space import DecisionArrays, Space
+from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.typing import Floats, Ints, Mask
 
-_NEGLECTED_AFTER = 15
-_CHANCE = 0.1
 _DOUBT_PER_SLOT, _MOST_DOUBT = 0.005, 0.5
 
 
 class Probes:
-    def __init__(self, targets: int) -> None:
+    def __init__(self, h: Hyperparameters, targets: int) -> None:
+        self._h = h
         self.unused_for = np.zeros(targets, int)  # observations
 
     def note(self, target: Ints) -> Floats:
         """Returns a variance (T,) for each neglected target now in use, lest its cost be passed off as noise."""
-        used = np.zeros(len(self.unused_for), bool)
-        used[target[target >= 0]] = True
-        neglect = self.unused_for * (used & (self.unused_for > _NEGLECTED_AFTER))
+        used = np.bincount(target, minlength=len(self.unused_for)) > 0
+        neglect = self.unused_for * (used & (self.unused_for > self._h.probe_after))
         self.unused_for = (self.unused_for + 1) * ~used
         return np.minimum(_DOUBT_PER_SLOT * neglect, _MOST_DOUBT)
 
-    def discount(self, allowed: Mask, rng: np.random.Generator) -> Floats:
-        """Factors (M, T) on each option's cost. A target that seems r times dearer is tried in 1 / r of its chances."""
-        discount = np.ones(allowed.shape)
-        for target in np.flatnonzero(self.unused_for > _NEGLECTED_AFTER):
-            if rng.random() < _CHANCE and (devices := np.flatnonzero(allowed[:, target])).size:
-                discount[devices[rng.integers(devices.size)], target] = rng.random()
-        return discount
+    def discounts(self, space: Space, usable: Mask, patience: float, rng: np.random.Generator) -> dict[int, float]:
+        """Factors on a few links' costs. A target that seems r times dearer is tried in 1 / r of its chances."""
+        discounts = {}
+        for target in np.flatnonzero(self.unused_for > self._h.probe_after * patience):
+            if (
+                rng.random() < self._h.probe_chance
+                and (links := np.flatnonzero(usable & (space.links.target == target))).size
+            ):
+                discounts[int(links[rng.integers(links.size)])] = 1 - rng.random()
+        return discounts
 
-
-def try_next_level(space: Space, played: DecisionArrays, rng: np.random.Generator) -> None:
-    """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""
-    if not (space.cpu.levels or space.power.levels) or rng.random() > _CHANCE:
-        return
-    m = int(rng.integers(len(played.target)))
-    knob, values = (space.power, played.power_w) if played.target[m] > 0 else (space.cpu, played.cpu_hz)
-    if (levels := knob.levels.get(m)) is not None:
-        values[m] = levels[np.clip(levels.searchsorted(values[m]) + rng.choice([-1, 1]), 0, len(levels) - 1)]
+    def try_next_level(self, space: Space, played: DecisionArrays, rng: np.random.Generator) -> None:
+        """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""
+        if not (space.cpu.levels or space.power.levels) or rng.random() > self._h.probe_chance:
+            return
+        m = int(rng.integers(len(played.target)))
+        knob, values = (space.power, played.power_w) if played.target[m] > 0 else (space.cpu, played.cpu_hz)
+        if (levels := knob.levels.get(m)) is not None:
+            values[m] = levels[np.clip(levels.searchsorted(values[m]) + rng.choice([-1, 1]), 0, len(levels) - 1)]

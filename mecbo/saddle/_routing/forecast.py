@@ -7,13 +7,12 @@ T        remembered slots, which rise but may have gaps. They are the ticks of a
 season   (period, V) a table that is read at slot % period
 """
 
-from collections.abc import Iterable
 from functools import cache
-from statistics import fmean
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from mecbo._core.clock import SlotClock
 from mecbo.saddle._arrays import StatePart, finite, reindex
 from mecbo.typing import Floats, Ints, Mask
 
@@ -26,7 +25,6 @@ _LEADS = np.array([1, 2, 3, 5, 8, 13, 21])
 # Before there is evidence: weights on the last value, the one before, and the fast average, for each lead.
 _PRIOR = np.array([0.2, 0.0, 0.5]) * 0.9 ** (_LEADS[:, None] - 1)
 
-_GAPS_KEPT = 32
 
 _BEYOND_CHANCE = 5.0  # standard deviations
 _SHRINKAGE = 1.5
@@ -42,38 +40,8 @@ def _decays() -> Floats:
     return weights / weights.sum(axis=2, keepdims=True)
 
 
-class Clock(StatePart):
-    """Turns slots into ticks, one to each usual interval between calls, since a caller's slots may be Unix times.
-
-    Where slots count 0, 1, 2, …, a tick is a slot, and a slot that is skipped is a tick that is skipped.
-    """
-
-    def __init__(self) -> None:
-        self.slot = self.tick = -1  # the latest
-        self.gaps: list[int] = []
-
-    def add(self, slot: int, unanswered: Iterable[int]) -> int:
-        """Note an observed slot, and the earlier ones that were open when it was suggested. Returns its tick."""
-        before = max([self.slot if self.slot < slot else -1, *(each for each in unanswered if each < slot)])
-        if before >= 0:
-            self.gaps = [*self.gaps[1 - _GAPS_KEPT :], slot - before]
-        tick = self.read(slot)
-        if slot > self.slot:
-            self.slot, self.tick = slot, tick
-        return tick
-
-    def read(self, slot: int) -> int:
-        if self.slot < 0:
-            return slot
-        ticks = max(round(abs(slot - self.slot) / self._interval()), 1)
-        return self.tick + ticks * ((slot > self.slot) - (slot < self.slot))
-
-    def _interval(self) -> float:
-        """The mean of the gaps near their lower quartile, which neither missed calls nor a few extra ones can move."""
-        if not self.gaps:
-            return 1.0
-        quartile = sorted(self.gaps)[(len(self.gaps) + 2) // 4]
-        return fmean(gap for gap in self.gaps if quartile / 1.5 < gap < quartile * 1.5)
+class Clock(SlotClock, StatePart):
+    pass
 
 
 class Forecaster(StatePart):

@@ -18,24 +18,29 @@ _ALARMS = 3  # that call a review later on
 _WILD = 1e4  # times the unit
 # How far the zero lies under the low costs, in units of the mean's distance above them.
 _MARGIN = 1.6
+BINARY_UNIT = 1.5  # times the gap between a binary cost's two values
 
 
-class Origin(NamedTuple):
+class Scale(NamedTuple):
     """The model is of positive parts, so it sees a device's cost as (cost − zero) / unit."""
 
     zero: float
     unit: float
+    binary: bool = False
+    """Whether a task costs either nothing or one fixed amount, as when a deadline is met or missed."""
 
-    def agrees(self, other: "Origin", factor: float) -> bool:
+    def agrees(self, other: "Scale", factor: float) -> bool:
         units = abs(math.log(self.unit) - math.log(other.unit)) < math.log(factor)
-        return units and abs(self.zero - other.zero) < 0.3 * other.unit
+        return self.binary == other.binary and units and abs(self.zero - other.zero) < 0.3 * other.unit
 
 
-class Survey:
-    """Keeps the recent readings, from which the model starts again if its origin proves wrong."""
+class Scaler:
+    """Keeps the recent readings, from which the model starts again if its scale proves wrong."""
 
-    def __init__(self, devices: int) -> None:
-        self.origin = Origin(0.0, 1.0)
+    def __init__(self, devices: int, shifts: bool) -> None:
+        """Without `shifts`, the zero stays at 0."""
+        self._shifts = shifts
+        self.scale = Scale(0.0, 1.0)
         self.count = 0
         self._alarms = 0
         self._last_wild = -_RECENT_SLOTS
@@ -45,28 +50,30 @@ class Survey:
         self.recent: deque[Reading] = deque(maxlen=min(max(_RECENT_FIGURES // devices, _QUORUM), _RECENT_SLOTS))
 
     def add(self, reading: Reading, figures: Floats) -> bool:
-        """Returns whether the origin has moved."""
+        """Returns whether the scale has moved."""
         self.recent.append(reading)
         self.count += 1
-        zero, unit = self.origin
+        zero, unit, binary = self.scale
+        if binary and _binary_scale([reading]) == self.scale:
+            return False
         # A zero that was guessed is in doubt as soon as costs come near it.
         odd = (figures < zero + unit * (0.15 if zero else 1 / _WILD)) | (figures > zero + unit * _WILD)
         if 10 * np.count_nonzero(odd) >= len(odd):
             self._alarms += _ALARMS if zero and figures.min() <= zero else 1
-        if self.count in _EARLY_REVIEWS and len(self.recent) >= min(self.count, _QUORUM):
-            origin = self._fit(self.recent, least_margin=0)
-            moved = self.count == 1 or not origin.agrees(self.origin, factor=20)
+        if binary or (self.count in _EARLY_REVIEWS and len(self.recent) >= min(self.count, _QUORUM)):
+            scale = self._fit(self.recent, least_margin=0)
+            moved = self.count == 1 or not scale.agrees(self.scale, factor=20)
         elif self._alarms >= _ALARMS and len(self.recent) >= _QUORUM:
-            origin, moved = self._review()
+            scale, moved = self._review()
         else:
             return False
         if moved:
-            self.origin, self._alarms = origin, 0
+            self.scale, self._alarms = scale, 0
         return moved
 
     def tamed(self, reading: Reading, replayed: bool) -> Reading:
         """Without its wild figures, unless they recur: then they are how this caller reports a failure."""
-        zero, unit = self.origin
+        zero, unit, _ = self.scale
         most = zero + unit * _WILD
         wild, wild_rest = reading.own > most, reading.rest > most + (len(reading.own) - 1) * max(most, 0)
         if not (wild_rest or wild.any()):
@@ -79,26 +86,28 @@ class Survey:
 
     def save(self) -> Json:
         counts = [self.count, self._alarms, self._last_wild]
-        return {"origin": self.origin, "counts": counts, "recent": save_readings(self.recent)}
+        return {"scale": self.scale, "counts": counts, "recent": save_readings(self.recent)}
 
     def load(self, state: Json) -> None:
-        self.origin = Origin(*state["origin"])
+        self.scale = Scale(*state["scale"])
         self.count, self._alarms, self._last_wild = state["counts"]
         self.recent.extend(load_readings(state["recent"]))
 
-    def _review(self) -> tuple[Origin, bool]:
+    def _review(self) -> tuple[Scale, bool]:
         self._alarms = 0
         latest = list(self.recent)[-_QUORUM:]
-        if (origin := self._fit(latest, least_margin=0)).unit > _WILD * self.origin.unit or (
-            not self.origin.zero and origin.unit < self.origin.unit / _WILD
+        if (scale := self._fit(latest, least_margin=0)).unit > _WILD * self.scale.unit or (
+            not self.scale.zero and scale.unit < self.scale.unit / _WILD
         ):
             self.recent = deque(latest, self.recent.maxlen)  # the caller's unit has changed
-            return origin, True
-        origin = self._fit(self.recent, least_margin=0.7 * self.origin.unit)
-        return origin, not origin.agrees(self.origin, factor=_WILD)
+            return scale, True
+        scale = self._fit(self.recent, least_margin=0.7 * self.scale.unit)
+        return scale, not scale.agrees(self.scale, factor=_WILD)
 
-    def _fit(self, readings: Sequence[Reading], least_margin: float) -> Origin:
+    def _fit(self, readings: Sequence[Reading], least_margin: float) -> Scale:
         """The zero stays at 0 unless costs reach it, or a fixed charge dwarfs all that decisions change."""
+        if self._shifts and (binary := _binary_scale(readings)):
+            return binary
         each = [reading.per_device() for reading in readings]
         figures = np.sort(np.concatenate(each))
         trim = 0 if len(figures) < 3 else max(1, len(figures) // 10)
@@ -111,8 +120,22 @@ class Survey:
         explored = len(readings) >= _QUORUM and high > low and np.mean(targets[1:] != targets[:-1]) > 0.25
         narrow = low > 0 and pooled * (figures[-2:][0] - figures[0]) < low / 4 and margin < low / 4
         zero = 0.0
-        if low <= 0 or (narrow and (explored or self.origin.zero > 0)):
+        if self._shifts and (low <= 0 or (narrow and (explored or self.scale.zero > 0))):
             # The few best costs are the ones to learn from, so the zero must clear them too, unless they are wild.
             lowest = float(figures[figures >= low - 30 * margin][0])
             zero = min(low - margin, lowest - margin / 2)
-        return Origin(zero, max(middle - zero, 1e-200))
+        return Scale(zero, max(middle - zero, 1e-200))
+
+
+def _binary_scale(readings: Sequence[Reading]) -> Scale | None:
+    """If the costs count events, a scale on which a task costs 2/3 or 4/3, where a logarithm is nearly linear."""
+    told = np.concatenate([np.append(each.own, each.rest) for each in readings])
+    told, means = told[~np.isnan(told)], np.concatenate([each.per_device() for each in readings])
+    amounts = np.unique(told[told != 0])
+    if (told == np.round(told)).all() and np.abs(means).max() <= 1 and means.min() * means.max() >= 0:
+        amount = -1.0 if means.min() < 0 else 1.0
+    elif len(amounts) == 1 and not told.all() and np.array_equal(told, means):
+        amount = float(amounts[0])
+    else:
+        return None
+    return Scale(min(amount, 0) - abs(amount), BINARY_UNIT * abs(amount), binary=True)

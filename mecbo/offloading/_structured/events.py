@@ -1,0 +1,70 @@
+"""Rare events, and what they add to a task's mean cost on each link."""
+
+import numpy as np
+
+from mecbo._bayes.failures import Tails
+from mecbo.offloading._space import Lineage, Space
+from mecbo.offloading._structured.design import Tasks
+from mecbo.offloading._structured.hyperparameters import Hyperparameters
+from mecbo.typing import Floats, Json
+
+_LINK_MEMORY = 0.3  # of a target's: a bad link is one device's to retry, so it is forgiven sooner
+_NEGLIGIBLE = 1e-3
+
+
+class Events:
+    """The mean size of events per task: Σ size / (tasks + prior count), with both sums fading.
+
+    It is pooled over a target's devices. A link whose own mean is worse keeps that, which leaves room for one bad link.
+    """
+
+    def __init__(self, h: Hyperparameters, space: Space) -> None:
+        self._target, self._targets = space.links.target, len(space.targets)
+        self._tails = Tails(self._targets + len(self._target) + 1)  # the last row takes links that are not permitted
+        self._rate = np.where(np.arange(len(self._tails.count)) < self._targets, 1, 1 / _LINK_MEMORY) / h.spike_memory
+        self._kept = np.exp(-self._rate)
+
+    @property
+    def any(self) -> bool:
+        return bool(self._tails.total.max() > _NEGLIGIBLE)
+
+    @property
+    def totals(self) -> Floats:
+        """For each target."""
+        return self._tails.total[: self._targets]
+
+    @property
+    def by_target(self) -> Floats:
+        return self._tails.mean[: self._targets]
+
+    @property
+    def by_link(self) -> Floats:
+        mean = self._tails.mean
+        return np.maximum(mean[self._target], mean[self._targets : -1])
+
+    def observe(self, tasks: Tasks, sizes: Floats | None, link_sizes: Floats | None = None) -> None:
+        """`sizes` (n,) is zero for most tasks. `link_sizes` is the part of it that is known to be the task's own."""
+        tails, rows = self._tails, np.where(tasks.link < 0, -1, self._targets + tasks.link)
+        tails.count[: self._targets] += np.bincount(tasks.target, minlength=self._targets)
+        tails.count[rows] += 1
+        if sizes is None:
+            return
+        own = sizes if link_sizes is None else link_sizes
+        pooled = np.bincount(tasks.target, sizes)
+        for row, size in zip(np.r_[: len(pooled), rows].tolist(), np.r_[pooled, own].tolist(), strict=True):
+            if size:
+                tails.count[row] -= 1  # it is counted again with its size
+                tails.observe(row, size)
+
+    def fade(self, slots: int) -> None:
+        self._tails.fade(self._kept if slots == 1 else np.exp(-self._rate * slots))
+
+    def inherit(self, old: "Events", lineage: Lineage) -> None:
+        self._tails = old._tails
+        self._tails.carry_over(np.r_[lineage.target, np.where(lineage.link < 0, -1, old._targets + lineage.link), -1])
+
+    def save(self) -> Json:
+        return self._tails.save()
+
+    def load(self, state: Json) -> None:
+        self._tails.load(state)
