@@ -8,8 +8,8 @@ from pydantic import Field
 
 from mecbo.typing import Floats, Ints, Mask
 from mecbo.validation import Schema
-from mecbo_sim._worlds.base import Share
-from mecbo_sim._worlds.offloading.tables import Amount, Each, Period, Quantity, Spread, deal
+from mecbo_sim._worlds.base import MAX_SLOTS, Share
+from mecbo_sim._worlds.offloading.tables import Amount, Each, Period, Quantity, SlotNumber, Spread, deal
 
 
 @dataclass(slots=True)
@@ -42,6 +42,8 @@ class Tasks:
     delay_s: Floats = field(init=False)
     energy_j: Floats = field(init=False)
     cost: Floats = field(init=False)
+    risk: Floats | None = None  # of being lost, which `cost` then includes
+    kept_cost: Floats = field(init=False)  # if it is not lost
 
 
 class Law(Schema):
@@ -224,3 +226,32 @@ class Annoyance(Law):
     def on_cost(self, tasks: Tasks) -> None:
         lateness = np.minimum(tasks.delay_s / deal(self.patience_s, tasks.device), 1e6) ** 4
         tasks.cost = lateness / (1 + lateness) + self.per_root_joule * np.sqrt(tasks.energy_j)
+
+
+class Throughput(Law):
+    """The cost is minus the megabits that a task moves in a second, plus `per_watt` for the power that it draws."""
+
+    kind: Literal["throughput"]
+    per_watt: Amount = 0.0
+
+    def on_cost(self, tasks: Tasks) -> None:
+        tasks.cost = (self.per_watt * tasks.energy_j - tasks.bits / 1e6) / tasks.delay_s
+
+
+class Loss(Law):
+    """From slot `start` to `end`, each station loses tasks with its `chance`, and a lost task costs `penalty`.
+
+    The controller is `told` of it as that `cost`, as the device's `failed`, or by a slot closed with `nothing`.
+    It must be the last law.
+    """
+
+    kind: Literal["loss"]
+    chance: Each[Share]
+    penalty: Amount
+    start: SlotNumber = 0
+    end: SlotNumber = MAX_SLOTS
+    told: Literal["cost", "failed", "nothing"] = "cost"
+
+    def on_cost(self, tasks: Tasks) -> None:
+        tasks.risk = tasks.remote * deal(self.chance, tasks.target - 1) * (self.start <= tasks.slot < self.end)
+        tasks.kept_cost, tasks.cost = tasks.cost, tasks.cost + tasks.risk * (self.penalty - tasks.cost)

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from mecbo.typing import Floats, Json
+from mecbo.typing import Floats, Json, Mask
 from mecbo_sim._worlds.base import stream
 from mecbo_sim._worlds.offloading.physics import Physics
 from mecbo_sim._worlds.offloading.radio import REFERENCE_DBM
@@ -19,6 +19,7 @@ class Meter:
         self.settings = scenario.measurement
         budgeted = {budget.metric.split("_")[0] for budget in scenario.budgets}
         self._reported = {*self.settings.report, *budgeted}
+        self._losses_told = scenario.loss.told if scenario.loss else "cost"
         self.devices, self.stations = scenario.device_names, scenario.station_names
         self._sizes, self._signal, self._noise = (
             stream(seed, f"{what} error in the {purpose}") for what in ("size", "signal", "cost")
@@ -57,13 +58,17 @@ class Meter:
             "energy_j": energy_j * noise[2],
         }
 
-    def feedback(self, state: State, cost: Floats, delay_s: Floats, energy_j: Floats) -> Json:
-        measured = self.measure(cost, delay_s, energy_j)
-        feedback: Json = {"cost": float(measured["cost"].sum())}
+    def feedback(self, state: State, cost: Floats, delay_s: Floats, energy_j: Floats, lost: Mask) -> Json:
+        measured, failed = self.measure(cost, delay_s, energy_j), lost & (self._losses_told != "cost")
+        if self._losses_told == "nothing" and lost.any():
+            return {"failed": True}
+        feedback: Json = {"cost": float(measured["cost"][~failed].sum())}
         told = {key: values.tolist() for key, values in measured.items() if key.split("_")[0] in self._reported}
         if told:
             names = enumerate(self.names(state))
             feedback["devices"] = {name: {key: values[row] for key, values in told.items()} for row, name in names}
+        for m in state.devices[failed].tolist():
+            feedback.setdefault("devices", {})[self.devices[m]] = {"failed": True}
         return feedback
 
 

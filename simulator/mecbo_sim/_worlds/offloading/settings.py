@@ -12,7 +12,7 @@ from mecbo.validation import parse, path, quote, require_known
 from mecbo_sim._worlds.base import Scenario, Share
 from mecbo_sim._worlds.data import Positions, Traces, read_positions, read_traces
 from mecbo_sim._worlds.offloading import held_out_laws, laws, tables
-from mecbo_sim._worlds.offloading.laws import Law
+from mecbo_sim._worlds.offloading.laws import Law, Loss
 
 LAWS: dict[str, type[Law]] = {
     get_args(law.model_fields["kind"].annotation)[0]: law
@@ -76,6 +76,10 @@ class OffloadingSettings(Scenario):
         return [f"s{n}" for n in range(1, self.stations.count + 1)]
 
     @property
+    def loss(self) -> Loss | None:
+        return self.laws[-1] if self.laws and isinstance(self.laws[-1], Loss) else None
+
+    @property
     def radio_model(self) -> str:
         """Data files bring the model that suits them."""
         return "traces" if self.data.traces else "urban" if self.data.sites else self.radio.model
@@ -136,6 +140,11 @@ class OffloadingSettings(Scenario):
             require_known([outage.station], self.station_names, path("stations.outages", index, "station"), "station")
         for index, budget in enumerate(self.budgets):
             require_known(budget.devices or (), self.device_names, path("budgets", index, "devices"), "device")
+        for index, law in enumerate(self.laws[:-1]):
+            if isinstance(law, Loss):
+                raise InvalidInput(
+                    path("laws", index), "a loss must be the last law, since it stands for the whole cost"
+                )
         self._check_changes()
         return self
 

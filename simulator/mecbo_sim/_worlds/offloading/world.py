@@ -73,7 +73,7 @@ class OffloadingWorld(World):
         self.physics = Physics(scenario)
         self._states = states(scenario, seed)
         self._meter = Meter(scenario, seed)
-        self._disobedience = stream(seed, "disobedience")
+        self._disobedience, self._luck = stream(seed, "disobedience"), stream(seed, "losses")
         self._budgets = Budgets(scenario, seed, self.physics) if scenario.budgets else None
         self._define(scenario.absent(0))
 
@@ -90,17 +90,22 @@ class OffloadingWorld(World):
         fading = np.empty((1 + len(physics.fading_levels), len(state.devices)))
         fading[0], fading[1:] = state.fading[np.arange(len(state.devices)), plan.target], physics.fading_levels[:, None]
         tasks = physics.run(state, plan, fading)
-        busy = len(state.devices) or nan
+        busy, paid, lost = len(state.devices) or nan, tasks.cost[0], np.zeros(len(state.devices), bool)
+        if (loss := self.scenario.loss) and tasks.risk is not None:
+            lost = self._luck.random(self.scenario.devices.count)[state.devices] < tasks.risk
+            paid = np.where(lost, loss.penalty, tasks.kept_cost[0])
         figures = {
             "cost": float(tasks.cost[1:].sum()) / len(physics.fading_levels),
-            "realised_cost": float(tasks.cost[0].sum()),
+            "realised_cost": float(paid.sum()),
             "delay_s": float(physics.metered(tasks, "delay_s")[0].sum()) / busy,
             "energy_j": float(tasks.energy_j[0].sum()) / busy,
         }
         if self._budgets:
             used = 100 * self._budgets.means(tasks)[0] / self._budgets.limits
             figures |= {f"budget_{k}": share for k, share in enumerate(used.tolist(), 1)}
-        feedback = self._meter.feedback(state, tasks.cost[0], tasks.delay_s[0], tasks.energy_j[0])
+        feedback = self._meter.feedback(state, paid, tasks.delay_s[0], tasks.energy_j[0], lost)
+        if "failed" in feedback:
+            return Outcome(feedback, figures)
         return Outcome(feedback | ({"applied": applied} if applied else {}), figures)
 
     def rule(self, name: str) -> Json:
@@ -136,6 +141,8 @@ class OffloadingWorld(World):
             "stations": [name for name in self.scenario.station_names if name not in absent],
             "devices": [device.model_dump(exclude_none=True) for device in devices],
         }
+        if (loss := self.scenario.loss) and loss.told != "cost":
+            self.problem["failure_cost"] = loss.penalty * self.scenario.measurement.cost_scale
         if self._budgets:
             self.problem["budgets"] = self._budgets.definitions(absent)
         if guardrail := self.scenario.guardrail:
