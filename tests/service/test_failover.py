@@ -6,15 +6,17 @@ import json
 import os
 import random
 import signal
+import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from http.client import HTTPConnection, HTTPException
 from typing import NamedTuple
 
 import pytest
 
+from mecbo_api._errors import NotFound
 from mecbo_api._store.tables import snapshots
 from support.calls import offloading, play, tasks, whole_history
 from support.server import cluster, free_port, wait_until
@@ -79,7 +81,7 @@ class Clients:
         raise TimeoutError(f"{call} was never answered")
 
 
-def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serve, open_service, connect):
+def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serve, open_service, connect, unbroken):
     chance, ports = random.Random(SEED), [free_port(), free_port()]
     with cluster() as hosts, ThreadPoolExecutor(len(CLIENTS)) as threads:
         db, (first, second) = address_of(hosts), hosts
@@ -94,39 +96,46 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
             goals = [len(receipts) + calls + chance.randrange(calls) for receipts in clients.receipts]
             wait_until(lambda: any(map(_ended, running)) or all(map(_reached, clients.receipts, goals)), 240)
 
-        def kill_and_freeze():
-            for victim in chance.sample(range(2), 2):
+        @contextmanager
+        def one_frozen():
+            os.kill(frozen := chance.choice(replicas).process.pid, signal.SIGSTOP)
+            try:
+                yield
+            finally:
+                os.kill(frozen, signal.SIGCONT)
+
+        def kill_and_freeze(kills):
+            for victim in chance.sample(range(2), kills):
                 replicas[victim].process.kill()
                 replicas[victim].process.wait()
                 all_make_progress()
                 replicas[victim] = serve(db=db, port=ports[victim])
                 all_make_progress()
-            os.kill(frozen := chance.choice(replicas).process.pid, signal.SIGSTOP)
-            try:
+            with one_frozen():
                 all_make_progress(3)
-            finally:
-                os.kill(frozen, signal.SIGCONT)
             all_make_progress()
 
         try:
             all_make_progress()
-            kill_and_freeze()
+            kill_and_freeze(2)
 
             # The standby falls behind, and then has to take over.
             losses_begin = time.monotonic()
             second.catch_up(first)
             second.set("primary_conninfo", "")
             wait_until(lambda: not first.sql("SELECT count(*) FROM pg_stat_replication"))
-            all_make_progress()
+            all_make_progress(4)
             first.crash()
             losses_end = time.monotonic()
-            second.promote()
-            all_make_progress(20)
+            with one_frozen():  # so that the history grows past what this replica remembers of it
+                second.promote()
+                all_make_progress(16)
+            all_make_progress()
 
             first.follow(second)
             switch_over(second, first)
             all_make_progress()
-            kill_and_freeze()
+            kill_and_freeze(1)
         finally:
             clients.stop.set()
         for each in running:
@@ -147,6 +156,8 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
             items = whole_history(store, id)
             assert [item["slot"] for item in items] == list(range(len(items)))
             assert len({item["request_id"] for item in items}) == len(items)
+            if id != "tasks":
+                assert decided_again(unbroken, id, items) == [item["decision"] for item in items]
 
         held = {id: [connect(each.url).get(f"/deployments/{id}").json() for each in replicas] for id in DEPLOYMENTS}
         with store.database.write() as connection:
@@ -156,6 +167,21 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
             assert held[id] == [replaying.get(id)] * 2
             replaying.export(id, file := io.BytesIO())
             assert replaying.import_(file, f"{id}-copy")["learned"] == held[id][0]["learned"]
+
+
+def decided_again(service, id, items):
+    """The decisions of a server that had only the surviving calls. The witness's counts give their order."""
+    service.create(id, *DEPLOYMENTS[id])
+    observed = sorted(
+        (item for item in items if item["status"] == "observed"), key=lambda item: item["gauges"]["count"]
+    )
+    answers = []
+    for item in items:
+        while observed and observed[0]["gauges"]["count"] <= item["prediction"]["cost"]:
+            due = observed.pop(0)
+            service.observe(id, answers[due["slot"]]["suggestion"], cost=due["cost"])
+        answers.append(service.suggest(id))
+    return [answer["decision"] for answer in answers]
 
 
 def _ended(future):
@@ -181,6 +207,23 @@ def _is_in(history, receipt):
             answer["decision"],
         )
     return item["cost"] == call.get("cost", call.get("metrics", {}).get("delay_s"))
+
+
+@pytest.mark.parametrize("slots", [1, 2, 3], ids=["behind", "level", "ahead"])
+def test_a_replica_notices_a_restored_backup_however_far_that_has_come_since(open_service, sqlite_url, unbroken, slots):
+    idle, busy = open_service(sqlite_url), open_service(sqlite_url)
+    for each in (idle, unbroken):
+        each.create("d", offloading(), "witness")
+        play(each, "d", 2)
+    with closing(sqlite3.connect(idle.database.name)) as store, closing(sqlite3.connect(":memory:")) as backup:
+        store.backup(backup)
+        for _ in range(2):
+            idle.observe("d", lost := idle.suggest("d")["suggestion"], cost=99)
+        backup.backup(store)
+    assert play(busy, "d", slots) == play(unbroken, "d", slots)
+    with pytest.raises(NotFound):
+        idle.observe("d", lost, cost=99)
+    assert play(idle, "d", 2) == play(unbroken, "d", 2)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 import json
+import tracemalloc
 import zipfile
 
 import pytest
@@ -12,9 +13,10 @@ from hypothesis import strategies as st
 from sqlalchemy import select
 
 from mecbo import InvalidInput
-from mecbo_api._deployments import imports
+from mecbo_api._deployments import exports, imports
 from mecbo_api._deployments.exports import BLOCKS
 from mecbo_api._errors import Conflict, NotFound
+from mecbo_api._store import lifecycle
 from mecbo_api._store.packing import pack, unpack
 from mecbo_api._store.tables import deployments, records
 from support.calls import LOG, assert_problem, offloading, play, whole_history
@@ -192,3 +194,33 @@ def test_a_deployment_may_be_called_import(api):
     assert api.delete("/deployments/import").status_code == 204
     assert api.post("/deployments/import", content=data).status_code == 201
     assert api.get("/deployments/import").json()["id"] == "import"
+
+
+def test_a_long_export_streams_and_one_that_is_given_up_frees_its_turn(api, deployment_id):
+    controller = {"kind": "witness", "ballast": 12 * 2**20}
+    api.post("/deployments", json={"id": deployment_id, "problem": offloading(), "controller": controller})
+    api.put(f"/deployments/{deployment_id}/problem", json=offloading("abc")).raise_for_status()  # takes a snapshot
+    with api.stream("GET", path := f"/deployments/{deployment_id}/export") as given_up:
+        assert next(given_up.iter_bytes()).startswith(b'{"format"')
+    with api.stream("GET", path) as response:
+        copy = api.post("/deployments/import", params={"id": f"{deployment_id}-2"}, content=response.iter_bytes())
+        assert response.num_bytes_downloaded > controller["ballast"]
+    assert copy.json()["learned"] == api.get(f"/deployments/{deployment_id}").json()["learned"]
+
+
+def test_export_and_import_need_no_more_memory_for_a_longer_history(open_service, sqlite_url, tmp_path, monkeypatch):
+    monkeypatch.setattr(exports, "_BLOCK_TEXT", 2**12)
+    monkeypatch.setattr(lifecycle, "_STEP", 20)
+    service, peaks = open_service(sqlite_url), []
+    for slots in (100, 100, 1_000):  # the first only warms caches up
+        service.create(id := f"d{len(peaks)}", offloading(), "witness")
+        service.learn_log(id, LOG.splitlines()[0] + b"".join(b"\n%d,a,north,0.05,5e8,1" % n for n in range(slots)))
+        with (tmp_path / id).open("wb+") as file:
+            tracemalloc.start()
+            try:
+                service.export(id, file)
+                service.import_(file, f"{id}-copy")
+                peaks.append(tracemalloc.get_traced_memory()[1])
+            finally:
+                tracemalloc.stop()
+    assert peaks[2] < 2 * peaks[1]
