@@ -55,7 +55,8 @@ class Belief:
     def advance(self, steps: int) -> None:
         process = self.process
         kept = self._kept_for_one if steps == 1 else np.exp(-process.rate * steps)
-        _predict(self.mean, self.covariance, self._layout, kept, self._pairs, *process[:2], *process[3:])
+        prior = process.mean, process.variance, process.pairs, process.covariance, process.ends
+        _predict(self.mean, self.covariance, self._layout, kept, self._pairs, *prior)
 
     def forecast(self, filters: slice, steps: int) -> Self:
         """These filters alone, `steps` later. For reading only."""
@@ -141,21 +142,25 @@ def _moments(
 ) -> tuple[Floats, Floats]:
     groups = group[-1] + 1
     mean, within = np.zeros((len(means), len(index), groups)), np.zeros((len(means), len(index), groups, groups))
+    live = np.zeros(len(group), np.int64)
     for n in range(len(index)):
+        count = 0
         for e in range(len(group)):
-            if not value[n, e]:
-                continue
-            p, g = index[n, e], group[e]
-            first, row = layout[p, _FIRST], layout[p, _ROW] - layout[p, _FIRST]
-            for k in range(len(means)):
-                mean[k, n, g] += value[n, e] * means[k, p]
-            for f in range(e + 1):
-                if value[n, f] and layout[index[n, f], _FIRST] == first:
-                    weight = value[n, e] * value[n, f] * (2 if f < e and group[f] == g else 1)
-                    for k in range(len(means)):
-                        within[k, n, g, group[f]] += weight * covariances[k, row + index[n, f]]
+            live[count] = e
+            count += value[n, e] != 0
         for k in range(len(means)):
-            for g in range(groups):
+            for i in range(count):
+                e = live[i]
+                p, g = index[n, e], group[e]
+                first, row = layout[p, _FIRST], layout[p, _ROW] - layout[p, _FIRST]
+                mean[k, n, g] += value[n, e] * means[k, p]
+                within[k, n, g, g] += value[n, e] ** 2 * covariances[k, row + p] / 2
+                for j in range(i):
+                    f = live[j]
+                    if first <= index[n, f] < first + layout[p, _SIZE]:
+                        within[k, n, g, group[f]] += value[n, e] * value[n, f] * covariances[k, row + index[n, f]]
+            for g in range(groups):  # only one triangle has been summed
+                within[k, n, g, g] *= 2
                 for h in range(g):
                     within[k, n, h, g] = within[k, n, g, h]
     return mean, within

@@ -122,7 +122,7 @@ class Tails:
             self.largest[row] = max(self.largest[row], counted)
             self.total[row] += counted if excess > 0 else -counted
 
-    def fade(self, kept: float) -> None:
+    def fade(self, kept: float | Floats) -> None:
         self.total *= kept
         self.count *= kept
         self.largest **= kept

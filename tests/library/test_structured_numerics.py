@@ -52,7 +52,7 @@ def test_the_filter_is_the_time_varying_gaussian_process(observations):
     priors, slots, readings, values = [matrices(belief, k, [size]) for k in range(K)], [], [], []
     for slot, gap in zip([0, 1, 2, 9, 10, 40], [1, 1, 7, 1, 30, 3], strict=True):
         rows = draw_rows(model, rng)
-        index = rows.index.reshape(observations, -1)
+        index = rows.indices.reshape(observations, -1)
         jacobian = (rng.uniform(size=(DEVICES, 3))[:, LATENT] * rows.value).reshape(observations, -1)
         reading, value = dense(index, jacobian, size), rng.normal(size=observations)
         residual = value - belief.mean @ reading.T
@@ -82,14 +82,14 @@ def test_a_filter_in_blocks_keeps_the_blocks_of_the_exact_update():
     belief, within = Belief(model.filters.belief.process, sizes), linalg.block_diag(*(np.ones((n, n)) for n in sizes))
     for _ in range(4):
         rows, mean, covariance = draw_rows(model, rng), belief.mean[2].copy(), matrices(belief, 2, sizes)
-        latents = np.array([dense(rows.index, rows.value * each, parameters.size) for each in BY_LATENT.T])
-        got_mean, got_covariance = belief.moments(rows.index, rows.value, LATENT)
+        latents = np.array([dense(rows.indices, rows.value * each, parameters.size) for each in BY_LATENT.T])
+        got_mean, got_covariance = belief.moments(rows.indices, rows.value, LATENT)
         np.testing.assert_allclose(got_mean[2], (latents @ mean).T, atol=1e-10)
         wanted = np.einsum("anp,pq,bnq->nab", latents, covariance, latents)
         np.testing.assert_allclose(got_covariance[2], wanted, atol=1e-10)
 
         h, jacobian = latents.sum(axis=(0, 1)), np.tile(rows.value.ravel(), (K, 1, 1))
-        belief.condition(rows.index.reshape(1, -1), jacobian, np.full((K, 1), 0.7), np.full((K, 1), 0.1))
+        belief.condition(rows.indices.reshape(1, -1), jacobian, np.full((K, 1), 0.7), np.full((K, 1), 0.1))
         gain = covariance @ h / (h @ covariance @ h + 0.1)
         np.testing.assert_allclose(belief.mean[2], mean + 0.7 * gain, atol=1e-10)
         wanted = within * (covariance - np.outer(gain, covariance @ h))

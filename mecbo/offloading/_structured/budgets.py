@@ -44,7 +44,7 @@ class Budgets:
         ]
 
     def gauges(self) -> dict[str, float]:
-        gauges = {}
+        gauges: dict[str, float] = {}
         for budget, _, price in self.each:
             if price.count:
                 gauges |= {

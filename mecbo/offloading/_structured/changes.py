@@ -85,11 +85,11 @@ def _names(space: Space, part: str, index: int) -> dict[str, str]:
 
 
 def _compare(design: Design, was: dict[str, Floats], now: dict[str, Floats]) -> list[Json]:
-    found = []
+    found: list[Json] = []
     for part, (level, variance) in now.items():
         moved = level - was[part][0]
         least = np.maximum(_DEVIATIONS * np.sqrt(np.maximum(variance + was[part][1], 0)), math.log(_LEAST_FACTOR))
-        for index in np.flatnonzero(np.abs(moved) > least):
+        for index in np.flatnonzero(np.abs(moved) > least).tolist():
             names = _names(design.space, part, index)
             factor = float(np.exp(bounded(moved[index])))
             size = f"{factor:,.1f} times dearer" if factor > 1 else f"{1 / factor:,.1f} times cheaper"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecbo._bayes.compiled import kernel
 from mecbo.offloading._space import DecisionArrays, Space
 from mecbo.offloading._structured import FIRST, QUALITY, SERVER
 from mecbo.offloading._structured.assignment import crowd_start
@@ -42,6 +43,11 @@ SERVER_SIZE = _columns("size", SERVER, 2)
 SERVER_BACKLOG = _columns("backlog", SERVER)
 SERVER_LOAD = _columns("load", SERVER, 3)  # the shared slope and bend, and the station's slope
 LATENT = np.array(_latents)
+# Where some of them begin, for the kernels, which take no slices.
+_SIZE, _BACKLOG, _RADIO_LOAD, _CURVE, _LINK, _SIGNAL = (
+    e.start for e in (SIZE, BACKLOG, RADIO_LOAD, CURVE, LINK, SIGNAL)
+)
+_SERVER_SIZE, _SERVER_BACKLOG, _SERVER_LOAD = (each.start for each in (SERVER_SIZE, SERVER_BACKLOG, SERVER_LOAD))
 BY_LATENT = np.eye(3)[LATENT]
 _CONSTANT = np.array([name == "levels" for name in _names], float)
 
@@ -88,10 +94,10 @@ class Tasks(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Each task's latents are `offset` plus the sums, by `LATENT`, of value·θ[index]."""
+    """Each task's latents are `offset` plus the sums, by `LATENT`, of value·θ[indices]."""
 
     tasks: Tasks
-    index: Ints  # (n, E)
+    indices: Ints  # (n, E)
     value: Floats  # (n, E)
     offset: Floats  # (n, 3)
     sent: Floats  # (n,): its power, relative to the usual peak; 0 if it is local
@@ -99,14 +105,14 @@ class Rows(NamedTuple):
     def only(self, kept: np.ndarray) -> "Rows":
         if kept.all():
             return self
-        return Rows(Tasks(*(each[kept] for each in self.tasks)), *(each[kept] for each in self[1:]))  # type: ignore[arg-type]
+        return Rows(Tasks(*(each[kept] for each in self.tasks)), *(each[kept] for each in self[1:]))
 
 
 class Design:
     def __init__(self, h: Hyperparameters, space: Space, textbook: Textbook, basis: Basis) -> None:
         self.space, self.basis, self.sign = space, basis, textbook.sign
         self.parameters = Parameters(h, space, textbook, basis.signalled)
-        self.curves = Curves((space.cpu, space.power), basis[:2], textbook[:2])  # type: ignore[arg-type]
+        self.curves = Curves((space.cpu, space.power), basis[:2], textbook[:2])
         self._index, self._own, self._present = self._templates()
         load = np.log(np.maximum(np.arange(len(space.devices) + 2), 1) / basis.fair_load)
         # Per count of tasks on a station: its logarithm, a bend for queues that blow up, and the logarithm again.
@@ -114,11 +120,12 @@ class Design:
 
         device, target, _ = space.links
         self.has_senders = np.count_nonzero(target) > 1 and bool(space.power.exists.any())
+        self.load_index = self._index[:, np.r_[RADIO_LOAD, SERVER_LOAD]]  # (T, 4)
         shared = self.parameters.shared
         self.shared_curves = np.array([[shared.cpu_curve], [shared.power_curve]]) + np.arange(SHARED_TERMS)
         self.crowd_start = crowd_start(space)
         self._every_link = np.arange(len(device))
-        self.link_index = self._indices(device, target, self._every_link)
+        self._no_signal = np.zeros((len(device), 2))
         self.link_offset = _OFFSETS[np.minimum(target, 1)]
         self.knob_row = device + len(space.devices) * (target > 0)  # (L,): the row of `curves` that each link uses
         self.link_of_row, self.link_of_target = np.zeros(2 * len(space.devices), int), np.zeros(len(space.targets), int)
@@ -127,38 +134,20 @@ class Design:
     def rows(self, tasks: Tasks, features: Features) -> Rows:
         """With no interference: that depends on the other tasks, and on what has been learned."""
         device, target, link, setting, load = tasks
-        remote = target > 0
-        terms = self.curves.terms(setting, device + len(self.space.devices) * remote)
-        value = self._values(device, link, features)
-        value[:, CURVE], value[:, SERVER_LOAD] = terms.basis, self.load[load]
-        value[:, RADIO_LOAD] = value[:, SERVER_LOAD][:, :1]
-        value *= self._present[target]
-        offset = _OFFSETS[remote.view(np.int8)]
-        offset[:, FIRST] += terms.mean
-        offset[:, QUALITY] += terms.log_power
-        return Rows(tasks, self._indices(device, target, link), value, offset, np.exp(terms.log_power) * remote)
+        terms = self.curves.terms(setting, device + len(self.space.devices) * (target > 0))
+        index, value = self._gather(device, target, link, features)
+        offset, sent = _decide(value, target, load, self.load, *terms)
+        return Rows(tasks, index, value, offset, sent)
 
-    def link_values(self, features: Features) -> Floats:
-        """Every link's row, (L, E), without what the decision sets: knobs, load and interference."""
-        device, target, _ = self.space.links
-        return self._values(device, self._every_link, features) * self._present[target]
+    def link_rows(self, features: Features) -> tuple[Ints, Floats]:
+        """Every link's indices and values, (L, E), without what the decision sets: knobs, load and interference."""
+        return self._gather(*self.space.links[:2], self._every_link, features)
 
-    def _values(self, device: Ints, link: Ints, features: Features) -> Floats:
-        value, known = np.empty((len(device), len(LATENT))), (link >= 0)[:, None]
-        value[:] = _CONSTANT
-        value[:, LINK] = known
-        value[:, SIZE] = value[:, SERVER_SIZE] = features.size[device]
-        if features.signal is not None:
-            value[:, SIGNAL] = features.signal[link] * known
-        if features.backlog.any():
-            usual = np.where(self.parameters.remote, self.basis.fair_load, 1)
-            value[:, BACKLOG] = value[:, SERVER_BACKLOG] = np.log1p(features.backlog / usual)[link, None] * known
-        return value
-
-    def _indices(self, device: Ints, target: Ints, link: Ints) -> Ints:
-        index = self._index[target] + self._own * self.parameters.of_device[device, None]
-        index[:, LINK] += self.parameters.of_link[link, None]
-        return index
+    def _gather(self, device: Ints, target: Ints, link: Ints, features: Features) -> tuple[Ints, Floats]:
+        signal = self._no_signal if features.signal is None else features.signal
+        context = features.size, signal, features.backlog, float(self.basis.fair_load)
+        templates = self._index, self._own, self._present, self.parameters.of_device, self.parameters.of_link
+        return _gather(device, target, link, *context, *templates)
 
     def _templates(self) -> tuple[Ints, Ints, Floats]:
         """Each target's indices (T, E); 1 where they count from the device's first (E,); 1 for the terms it has."""
@@ -184,3 +173,53 @@ class Design:
         present[0, LATENT != FIRST] = present[0, of_station] = present[0, RADIO_LOAD] = 0
         present[1:, LEVELS.start + 4] = 0
         return index, is_own, present
+
+
+@kernel
+def _gather(
+    device: Ints,
+    target: Ints,
+    link: Ints,
+    size: Floats,
+    signal: Floats,
+    backlog: Floats,
+    fair_load: float,
+    template: Ints,
+    is_own: Ints,
+    present: Floats,
+    of_device: Ints,
+    of_link: Ints,
+) -> tuple[Ints, Floats]:
+    index, value = np.zeros((len(device), len(is_own)), np.int64), np.zeros((len(device), len(is_own)))
+    for n in range(len(device)):
+        m, t, known = device[n], target[n], link[n] >= 0
+        for j in range(2):
+            value[n, _SIZE + j] = value[n, _SERVER_SIZE + j] = size[m, j]
+            value[n, _LINK + j], value[n, _SIGNAL + j] = known, known * signal[link[n], j]
+            index[n, _LINK + j] = of_link[link[n]]
+        waiting = known * math.log1p(backlog[link[n]] / (fair_load if t else 1.0))
+        value[n, _BACKLOG] = value[n, _SERVER_BACKLOG] = waiting
+        for e in range(len(is_own)):
+            index[n, e] += template[t, e] + is_own[e] * of_device[m]
+            value[n, e] = (value[n, e] + _CONSTANT[e]) * present[t, e]
+    return index, value
+
+
+@kernel
+def _decide(
+    value: Floats, target: Ints, load: Ints, by_load: Floats, log_power: Floats, mean: Floats, basis: Floats
+) -> tuple[Floats, Floats]:
+    """Fill in the terms of knobs and load. Returns the offsets and the power sent."""
+    offset, sent = np.zeros((len(target), 3)), np.zeros(len(target))
+    for n in range(len(target)):
+        remote = min(target[n], 1)
+        for j in range(basis.shape[1]):
+            value[n, _CURVE + j] = basis[n, j]
+        value[n, _RADIO_LOAD] = remote * by_load[load[n], 0]
+        for j in range(3):
+            value[n, _SERVER_LOAD + j] = remote * by_load[load[n], j]
+            offset[n, j] = _OFFSETS[remote, j]
+        offset[n, FIRST] += mean[n]
+        offset[n, QUALITY] += log_power[n]
+        sent[n] = remote * math.exp(log_power[n])
+    return offset, sent

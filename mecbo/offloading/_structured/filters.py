@@ -35,6 +35,8 @@ class Filters:
     def __init__(self, h: Hyperparameters, design: Design) -> None:
         self._h, self._design = h, design
         self.belief = design.parameters.prior(design.basis.binary)
+        curves = design.shared_curves
+        self.of_curves = self.belief.at(curves[:, :, None], curves[:, None])  # where their covariances are kept
         self.log_weight = LOG_PRIOR - LOG_PRIOR.max()
         self.noise = np.tile(FIRST_NOISE, (len(REGIMES), 1))
         self._noise_evidence = np.full(self.noise.shape, _NOISE_MEMORY[0])
@@ -84,7 +86,7 @@ class Filters:
         The residual is y/ŷ − 1, whose mean is zero where ŷ is the mean cost. Its variance follows from p(1 − p).
         """
         fit = Linearised(self.belief, rows, self.noise, summed, self._design.sign)
-        tasks = len(rows.index) if summed else 1
+        tasks = len(rows.indices) if summed else 1
         p = np.clip(BINARY_UNIT * fit.cost / tasks - 1, _RAREST, 1 - _RAREST)
         residual, noise = cost / fit.cost - 1, tasks * p * (1 - p) / (BINARY_UNIT * fit.cost) ** 2
         total = fit.variance + noise

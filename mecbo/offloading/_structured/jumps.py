@@ -101,4 +101,4 @@ class ChangeDetector:
     def _sums(self, values: Floats, target: Ints) -> Floats:
         """From (K, n) to (K, T)."""
         cells = target + self.target.shape[1] * np.arange(len(values))[:, None]
-        return np.bincount(cells.ravel(), values.ravel(), self.target.size).reshape(self.target.shape)
+        return np.bincount(cells.ravel(), values.ravel(), self.target.size).reshape(self.target.shape).astype(float)

@@ -103,28 +103,30 @@ class Curves:
         levels = knobs[0].levels | {devices + m: each for m, each in knobs[1].levels.items()}
         self.values = _candidates(low, high, levels)  # (2M, G)
         self.rows = np.repeat(np.arange(2 * devices)[:, None], self.values.shape[1], axis=1)
-        self.candidates = Terms(*map(np.ascontiguousarray, self.terms(self.values, self.rows)))
+        self.candidates = self.terms(self.values, self.rows)
 
     def terms(self, values: Floats, rows: Ints) -> Terms:
         """At these values of the knobs in `rows`, which are all of one shape."""
-        terms = _interpolate(values.ravel(), rows.ravel(), self._by_row, self._table).reshape(*values.shape, -1)
-        return Terms(terms[..., 0], terms[..., 1], terms[..., 2:])
+        log_power, mean, basis = _interpolate(values.ravel(), rows.ravel(), self._by_row, self._table)
+        return Terms(log_power.reshape(values.shape), mean.reshape(values.shape), basis.reshape(*values.shape, -1))
 
 
 @kernel
-def _interpolate(values: Floats, rows: Ints, by_row: Floats, table: Floats) -> Floats:
-    terms = np.zeros((len(values), 2 + SHARED_TERMS + OWN_TERMS))
+def _interpolate(values: Floats, rows: Ints, by_row: Floats, table: Floats) -> tuple[Floats, Floats, Floats]:
+    log_power, mean = np.zeros(len(values)), np.zeros(len(values))
+    basis = np.zeros((len(values), SHARED_TERMS + OWN_TERMS))
     for n in range(len(values)):
         top, left, begin, highest, width, headroom, is_power = by_row[rows[n]]
         x = min(max(math.log(values[n]) - top, left), WIDEST_SPAN - 3 * _TABLE_STEP)
         place = (x - left) / _TABLE_STEP
         cell, share = int(begin) + int(place), place - int(place)
-        terms[n, 0] = (x + headroom) * is_power
-        for j in range(1 + SHARED_TERMS):
-            terms[n, 1 + j] = (1 - share) * table[cell, j] + share * table[cell + 1, j]
+        log_power[n] = (x + headroom) * is_power
+        mean[n] = (1 - share) * table[cell, 0] + share * table[cell + 1, 0]
+        for j in range(SHARED_TERMS):
+            basis[n, j] = (1 - share) * table[cell, 1 + j] + share * table[cell + 1, 1 + j]
         for j in range(OWN_TERMS):
-            terms[n, 2 + SHARED_TERMS + j] = math.cos(math.pi * (j + 1) * min(max((highest - x) / width, 0.0), 1.0))
-    return terms
+            basis[n, SHARED_TERMS + j] = math.cos(math.pi * (j + 1) * min(max((highest - x) / width, 0.0), 1.0))
+    return log_power, mean, basis
 
 
 @lru_cache(64)

@@ -34,16 +34,16 @@ class Linearised:
 
     def __init__(self, belief: Belief, rows: Rows, noise: Floats, summed: bool, sign: int) -> None:
         self.rows, self.summed, self.sign, self.remote = rows, summed, sign, rows.tasks.target > 0
-        mean, self.covariance = belief.moments(rows.index, rows.value, LATENT)  # (K, n, 3) and (K, n, 3, 3)
+        mean, self.covariance = belief.moments(rows.indices, rows.value, LATENT)  # (K, n, 3) and (K, n, 3, 3)
         self.latents = mean + rows.offset
         parts, self.cost, self.weights, self.sources = _expand(self.latents, self.remote, noise, summed, sign)
         self.first, self.server, self.rate, self.slope = parts
-        self._index = rows.index.reshape(self.cost.shape[1], -1)
+        self._index = rows.indices.reshape(self.cost.shape[1], -1)
         self._jacobian = (self.weights.take(LATENT, axis=-1) * rows.value).reshape(*self.cost.shape, -1)
         # Each latent's covariance with its own observation.
         if summed:
             cross = belief.cross(self._index[0], self._jacobian.reshape(len(mean), -1))
-            self.spread = _sum_by_latent(cross, rows.index, rows.value, LATENT)
+            self.spread = _sum_by_latent(cross, rows.indices, rows.value, LATENT)
         else:
             self.spread = np.matvec(self.covariance, self.weights)
         self.variance = np.maximum(self.pool(np.vecdot(self.weights, self.spread)), 1e-12)

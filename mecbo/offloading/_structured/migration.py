@@ -38,7 +38,7 @@ def from_version_1(h: Hyperparameters, problem: OffloadingProblem, old: Json, ne
         "baseline_decisions": ledger["baseline_slots"],
     }
     latest, readings = (models["cost"]["time"] or 0) - 1, models["cost"]["scaler"]["counts"][0]
-    clock = {"slot": max(latest, -1), "tick": max(latest, -1), "gaps": []}  # its ticks were its slots
+    clock: Json = {"slot": max(latest, -1), "tick": max(latest, -1), "gaps": []}  # its ticks were its slots
     return new | {
         "objective": {"models": models, "budgets": budgets, "running": [objective["running"][0], 0.0, readings > 0]},
         "timing": new["timing"] | {"clock": clock, "answers": readings if latest >= 0 else 0},

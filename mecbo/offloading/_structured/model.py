@@ -31,6 +31,9 @@ class Surprise(NamedTuple):
 class Model:
     """Its figures are positive, in the unit of its `scale`: the caller's figure is zero + `sign`·unit·figure."""
 
+    sent: Floats
+    _time: int | None  # that the beliefs are about
+
     def __init__(self, h: Hyperparameters, space: Space, quantity: str) -> None:
         self._h, self._textbook = h, TEXTBOOKS[quantity]
         self.sign = self._textbook.sign
@@ -128,8 +131,8 @@ class Model:
         self.design = Design(self._h, space, self._textbook, basis)
         self.filters, self.spikes = Filters(self._h, self.design), Spikes(self._h, space)
         self.covariates = Covariates(space)
-        self.sent: Floats = np.zeros(len(space.links.target))  # the power on each link, in the latest reading
-        self._time: int | None = None  # that the beliefs are about
+        self.sent = np.zeros(len(space.links.target))  # the power on each link, in the latest reading
+        self._time = None
 
     def _start_again(self) -> None:
         space, recent = self.design.space, self._scaler.recent
@@ -157,7 +160,8 @@ class Model:
             self._advance(now - self._time)
         features, (zero, unit, binary) = self.covariates.read(measured), self.scale
         rows = self.rows(Tasks.of(self.design.space, played), features)
-        own, lost, extreme = (each[rows.tasks.device] for each in (own, lost, features.extreme))
+        device = rows.tasks.device
+        own, lost, extreme = own[device], lost[device], features.extreme[device]
         lessons: list[tuple[float, Belief | None]] = []
 
         def update(who: Mask, told: Floats, summed: bool) -> None:

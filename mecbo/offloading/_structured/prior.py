@@ -20,6 +20,7 @@ from mecbo.typing import Floats, Ints
 # Past this many parameters, the exact filter's time and memory outweigh what its correlations teach.
 MOST_EXACT = 530
 _LARGEST_BLOCK = 100
+_MOST_COUPLED = 20_000  # parameters; past this, links keep no correlation with their device either
 _BINARY_WIDTH = 0.12
 
 
@@ -240,7 +241,8 @@ class Parameters:
         """A few stations stay correlated with what is shared, and a few links with their device."""
         if self.size <= MOST_EXACT:
             return np.array([self.size])
-        stations = self.of_station if self._own_begin > _LARGEST_BLOCK else []
+        stations = self.of_station[: None if self._own_begin > _LARGEST_BLOCK else 0]
         many = np.diff(self.of_device, append=self.size)[self._link_device] > _LARGEST_BLOCK / 3
+        many |= self.size > _MOST_COUPLED
         cuts = np.sort(np.r_[0, stations, self.of_device, self.of_link[self.remote & many], self.size]).astype(int)
         return np.diff(cuts)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecbo._bayes.blocks import Belief
 from mecbo._bayes.compiled import kernel
 from mecbo.offloading._structured import FIRST, QUALITY, SERVER
 from mecbo.offloading._structured.assignment import Prices, crowding
 from mecbo.offloading._structured.covariates import Features
-from mecbo.offloading._structured.design import BY_LATENT, CURVE, INTERFERENCE, RADIO_LOAD, SERVER_LOAD
+from mecbo.offloading._structured.design import CURVE, INTERFERENCE, LATENT
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.offloading._structured.knobs import SHARED_TERMS, Terms
 from mecbo.offloading._structured.measurement import FADING, LOCAL_NOISE, bounded, softplus
@@ -34,7 +33,6 @@ class _Caution(NamedTuple):
 _FOR_TARGET = _Caution(fading=0.15, variance=0.45, optimism=0.85)
 _FOR_POWER = _Caution(fading=0.65, variance=0.95, optimism=0.25)
 # From a task's slopes in its load to the slopes and bends of the first part and the server part.
-_LOAD_TERMS = np.r_[RADIO_LOAD, SERVER_LOAD]
 _LOAD_CURVES = np.array([[[1, 0], [0, 0], [0, 0], [0, 0]], [[0, 0], [1, 0], [0, 1], [1, 0]]], float)
 
 
@@ -59,18 +57,20 @@ class Sample:
         self._h, self._model, self._features, self._terms = h, model, features, terms
         self._belief = belief = model.forecast(slice(k, k + 1), time)
         parameters = design.parameters
-        self._mean, value = belief.mean[0].take(design.link_index), design.link_values(features)
-        error = 0 * value if rng is None else h.exploration * self._error(belief, rng)
-        # Two views, on the first axis: the draw, and the leader's mean, by which a decision is explained.
-        self._theta = np.array([self._mean + error, filters.belief.mean[filters.leader].take(design.link_index)])
-        latents, noise = (self._theta * value) @ BY_LATENT + design.link_offset, filters.noise[k]
-        self._quality_error = np.zeros(latents.shape[:2])
-        self._quality_error[0] = (error * value) @ BY_LATENT[:, QUALITY]
-        self._quality = self._quiet_quality = latents[..., QUALITY] - self._quality_error
-        latents[..., FIRST] += noise[LOCAL_NOISE] / 2 * ~parameters.remote
-        latents = np.exp(bounded(latents))
-        self._first, self._server = latents[..., FIRST], design.sign * latents[..., SERVER]
-        self._curve = np.exp(bounded(terms.mean + np.matvec(terms.basis, self._theta[:, design.link_of_row, CURVE])))
+        (index, value), noise = design.link_rows(features), filters.noise[k]
+        # Three views of the parameters: the draw; the leader's mean, by which a decision is explained; the draw's mean.
+        self._theta = np.array([belief.mean[0], filters.belief.mean[filters.leader], belief.mean[0]])
+        apart = np.zeros((len(design.space.devices), 0))
+        if rng is not None:
+            self._theta[0] += h.exploration * belief.deviation(rng)
+            if model.by_device and belief.first_block < belief.mean.shape[1]:
+                # Where each device reports its own cost, they can each try something else at no loss of clarity.
+                apart = h.exploration * belief.first_block_deviations(rng, len(apart))
+        device, local_noise = design.space.links.device, noise[LOCAL_NOISE]
+        parts = _parts(self._theta, apart, device, index, value, design.link_offset, local_noise, design.sign)
+        self._first, self._server, self._quality, self._quality_error = parts
+        self._quiet_quality, self._index = self._quality, index
+        self._curve = _curves(self._theta, apart, index[design.link_of_row, CURVE], terms.mean, terms.basis)
         self._fading, self._variance = noise[FADING] * parameters.remote, parameters.link_variance(belief)
         harm = belief.mean[0, parameters.shared.interference :][:2]
         self.interferes = design.has_senders and bool(np.abs(harm).max() > _NOTABLE_HARM)
@@ -82,7 +82,7 @@ class Sample:
         """Take it that the others send with this power (L,), and price what each link's own power does to them."""
         design, on = self._model.design, sent > 0
         interference = self._model.interference(self._features, sent)
-        slopes = self._mean[:, INTERFERENCE] * design.parameters.remote[:, None]
+        slopes = self._theta[2, self._index[:, INTERFERENCE]] * design.parameters.remote[:, None]
         self._quality = self._quiet_quality + np.vecdot(slopes, interference.features)
         log_power = np.log(np.where(on, sent, 1))
         nearest = np.abs(self._terms.log_power[design.knob_row] - log_power[:, None]).argmin(axis=1)
@@ -95,8 +95,10 @@ class Sample:
         """What each link should expect of each candidate of its knob, (L, G)."""
         design, log_power = self._model.design, self._terms.log_power[self._model.design.knob_row]
         # A setting's variance marks it up, which keeps the first draws off an unexplored range's ends.
-        basis, curves = self._terms.basis[..., :SHARED_TERMS], design.shared_curves
-        within = self._belief.covariance[0, self._belief.at(curves[:, :, None], curves[:, None])]
+        basis, within = (
+            self._terms.basis[..., :SHARED_TERMS],
+            self._belief.covariance[0].take(self._model.filters.of_curves),
+        )
         variance = np.vecdot((basis.reshape(2, -1, SHARED_TERMS) @ within).reshape(basis.shape), basis)
         curve = self._curve[0] * np.exp(design.sign * np.minimum(self._h.caution * variance, 20))
         costs = self._first[0, :, None] * curve[design.knob_row] * self._airtime(0, log_power, _FOR_POWER)
@@ -110,8 +112,7 @@ class Sample:
         fixed = np.zeros(len(knob)) if spikes is None else spikes
         if self._harm is not None:
             fixed = fixed + self._harm * np.exp(log_power)
-        terms = design.link_of_target[:, None], _LOAD_TERMS
-        drawn, leading, mean = (each[terms] @ _LOAD_CURVES for each in (*self._theta, self._mean))
+        drawn, leading, mean = self._theta.take(design.load_index, axis=1)[:, None] @ _LOAD_CURVES
         return [
             Prices(
                 np.array(
@@ -122,17 +123,6 @@ class Sample:
             )
             for view, slopes in enumerate(((drawn, mean), (leading, leading)))
         ]
-
-    def _error(self, belief: Belief, rng: np.random.Generator) -> Floats:
-        """A draw of the error of each link's parameters, (L, E)."""
-        index, shared = self._model.design.link_index, belief.first_block
-        error = belief.deviation(rng)[index]
-        if self._model.by_device and shared < belief.mean.shape[1]:
-            # Where each device reports its own cost, they can each try something else at no loss of clarity.
-            device = self._model.design.space.links.device
-            apart = belief.first_block_deviations(rng, device[-1] + 1)
-            error = np.where(index < shared, apart[device[:, None], np.minimum(index, shared - 1)], error)
-        return error
 
     def _airtime(self, view: int, log_power: Floats, caution: _Caution) -> Floats:
         quality = self._quality[view] + caution.optimism * self._quality_error[view]
@@ -160,3 +150,56 @@ def _airtime(
             snr = math.exp(min(max(quality[link] + log_power[link, g], -100.0), 100.0))
             airtime[link, g] = 1 / math.log1p(snr) + tail / snr if sign > 0 else -math.log1p(snr)
     return airtime
+
+
+@kernel
+def _drawn(theta: Floats, apart: Floats, device: int, p: int) -> float:
+    """A parameter as one device draws it. `apart` (M, S) has each device's own error in the first S, if any."""
+    return theta[2, p] + apart[device, p] if p < apart.shape[1] else theta[0, p]
+
+
+@kernel
+def _parts(
+    theta: Floats,
+    apart: Floats,
+    device: Ints,
+    index: Ints,
+    value: Floats,
+    offset: Floats,
+    local_noise: float,
+    sign: int,
+) -> Floats:
+    """(4, 2 views, L): the two parts before knobs and load, the link's quality, and the draw's error in that."""
+    parts, latents = np.zeros((4, 2, len(device))), np.zeros((3, 3))
+    for link in range(len(device)):
+        for view in range(3):
+            for j in range(3):
+                latents[view, j] = offset[link, j]
+        for e in range(len(LATENT)):
+            p = index[link, e]
+            latents[0, LATENT[e]] += value[link, e] * _drawn(theta, apart, device[link], p)
+            latents[1, LATENT[e]] += value[link, e] * theta[1, p]
+            latents[2, LATENT[e]] += value[link, e] * theta[2, p]
+        noise = local_noise / 2 if offset[link, SERVER] else 0.0
+        for view in range(2):
+            parts[0, view, link] = math.exp(min(max(latents[view, FIRST] + noise, -100.0), 100.0))
+            parts[1, view, link] = sign * math.exp(min(max(latents[view, SERVER], -100.0), 100.0))
+            parts[2, view, link] = latents[2 - view, QUALITY]
+        parts[3, 0, link] = latents[0, QUALITY] - latents[2, QUALITY]
+    return parts
+
+
+@kernel
+def _curves(theta: Floats, apart: Floats, index: Ints, mean: Floats, basis: Floats) -> Floats:
+    """The factor by which each candidate of each knob multiplies the first part, (2 views, 2M, G)."""
+    curves = np.zeros((2, *mean.shape))
+    for row in range(len(mean)):
+        for j in range(index.shape[1]):
+            drawn, leading = _drawn(theta, apart, row % len(apart), index[row, j]), theta[1, index[row, j]]
+            for g in range(mean.shape[1]):
+                curves[0, row, g] += basis[row, g, j] * drawn
+                curves[1, row, g] += basis[row, g, j] * leading
+        for view in range(2):
+            for g in range(mean.shape[1]):
+                curves[view, row, g] = math.exp(min(max(curves[view, row, g] + mean[row, g], -100.0), 100.0))
+    return curves

@@ -42,7 +42,7 @@ class Spikes:
             self.sizes.observe(tasks, None)
             self.rates.observe(tasks, None)
             return
-        blame, known = spiked * 1.0, 1.0
+        blame, known = spiked.astype(float), 1.0
         if len(cost) < count:
             # The odds that a target caused it are its tasks times its rate. Shared in just that proportion, the blame
             # would leave two targets that are always used together equal for ever; sharpened, it drives tasks off one,

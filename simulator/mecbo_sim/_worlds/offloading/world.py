@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 
 from mecbo import InvalidInput
-from mecbo.offloading import LOCAL
 from mecbo.typing import Json
 from mecbo.validation import quote
 from mecbo_sim._worlds.base import Metric, Outcome, World, stream
@@ -146,7 +145,9 @@ class OffloadingWorld(World):
         if self._budgets:
             self.problem["budgets"] = self._budgets.definitions(absent)
         if guardrail := self.scenario.guardrail:
-            baseline = {d.id: {"target": LOCAL, "power_w": d.power_w.high, "cpu_hz": d.cpu_hz.high} for d in devices}
+            space = self.physics.space
+            present = np.array([name not in absent for name in space.devices])
+            baseline = space.decision(present, np.zeros(len(present), int), space.power.high, space.cpu.high)
             self.problem["guardrail"] = {"baseline": baseline, "max_regression": guardrail.max_regression}
 
     def _read(self, decision: Json) -> Plan:
