@@ -37,6 +37,7 @@ class Assigner:
     def __init__(self, space: Space, seats: Ints) -> None:
         self._links, self._seats, self._crowd_start = space.links, seats, crowd_start(space)
         self._unlimited = np.full(len(seats), len(space.devices))
+        self._is_limited = bool((seats < self._unlimited).any())
 
     def assign(self, prices: Prices, usable: Mask) -> Ints:
         """Each device's link, or −1 if none is `usable` (L,)."""
@@ -54,13 +55,14 @@ class Assigner:
             movers, herded = np.flatnonzero(usable & (target == herd)), chosen.copy()
             herded[device[movers]] = movers
             chosen = min((total, chosen), settle(herded, self._unlimited), key=lambda each: each[0])[1]
-        if (np.bincount(target[chosen[chosen >= 0]], minlength=len(self._seats)) <= self._seats).all():
+        if (
+            not self._is_limited
+            or (np.bincount(target[chosen[chosen >= 0]], minlength=len(self._seats)) <= self._seats).all()
+        ):
             return chosen
-        links = np.flatnonzero(usable)
-        added = self.added(prices, chosen)[links]
-        added -= np.minimum.reduceat(added, np.flatnonzero(np.diff(device[links], prepend=-1)))[
-            np.unique(device[links], return_inverse=True)[1]
-        ]
+        # The exact assignment for the loads as they stand, and then best response within the capacities.
+        links, added = np.flatnonzero(usable), np.where(usable, self.added(prices, chosen), np.inf)
+        added = added[links] - np.minimum.reduceat(added, start[:-1])[device[links]]
         typical = np.median(added[added > 0]) if added.any() else 1.0
         links = links[cheapest_within(device[links], target[links], np.minimum(added / typical, 1e6), self._seats)]
         chosen[device[links]] = links

@@ -15,11 +15,11 @@ from mecbo.offloading._controller import OffloadingController
 from mecbo.offloading._problem import OffloadingProblem
 from mecbo.offloading._schema import Guardrail
 from mecbo.offloading._space import DecisionArrays, Lineage
-from mecbo.offloading._structured import report, switching
+from mecbo.offloading._structured import report
 from mecbo.offloading._structured.assignment import Assigner
 from mecbo.offloading._structured.changes import Changes
 from mecbo.offloading._structured.covariates import Measured
-from mecbo.offloading._structured.decision import Choice, Situation
+from mecbo.offloading._structured.decision import Situation
 from mecbo.offloading._structured.design import Tasks
 from mecbo.offloading._structured.failures import Failures, targets_of
 from mecbo.offloading._structured.guardrail import Guard, differing, retreats
@@ -28,11 +28,13 @@ from mecbo.offloading._structured.migration import from_version_1
 from mecbo.offloading._structured.objective import Objective
 from mecbo.offloading._structured.probes import Probes
 from mecbo.offloading._structured.readings import Reading
+from mecbo.offloading._structured.reasons import reasons
+from mecbo.offloading._structured.switching import Switching
 from mecbo.offloading._structured.timing import Timing, backlog_by_link, count_backlog
-from mecbo.typing import Floats, Ints, Json
+from mecbo.typing import Floats, Json
 
 _ALERTS_AFTER = 20  # observations; every budget is briefly off at the start
-_MOST_EXPLAINED = 64  # links whose predicted costs are kept with each suggestion
+_PARTS = "objective", "failures", "timing", "changes", "switching"
 _RARER_PROBES = 100.0  # for a switch cost of one usual task
 
 
@@ -62,8 +64,7 @@ class StructuredTvbo(OffloadingController):
         self._objective, self._failures = Objective(h, problem), Failures(h, space)
         self._probes, self._timing, self._changes = Probes(h, len(space.targets)), Timing(), Changes()
         self._interval, self._account = Interval(), GuardrailAccount()
-        self._last_target = np.full(len(space.devices), -1)
-        self._gains: Floats = np.zeros(len(space.links.target))  # toward a change of target, in the caller's unit
+        self._switching = Switching(h, space)
 
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         return self._propose(slot, context, pending, rng)
@@ -77,13 +78,13 @@ class StructuredTvbo(OffloadingController):
 
     def observe(self, observation: Observation) -> None:
         space, objective, memo = self.space, self._objective, observation.memo or {}
-        is_latest = observation.slot > self._timing.clock.slot
+        is_latest = observation.slot > self._timing.clock.slot or self._timing.clock.slot < 0
         time, played = self._timing.note(observation), space.decision_arrays(observation.decision)
         self._failures.count_silences(memo.get("silences", []))
         lost, nothing = np.zeros(len(space.devices), bool), np.full(len(space.devices), math.nan)
-        lost[
-            [space.device_index[name] for name in self.problem.lost(observation.feedback) if name in space.device_index]
-        ] = True
+        for name in self.problem.lost(observation.feedback):
+            if name in space.device_index:
+                lost[space.device_index[name]] = True
         measured = Measured.of(space, observation.context, backlog_by_link(space, memo.get("backlog")))
         blank, tasks = Reading(time, played, measured, nothing, math.nan, lost), Tasks.of(space, played)
         if self.problem.guardrail and observation.suggested is not None:
@@ -97,9 +98,8 @@ class StructuredTvbo(OffloadingController):
         self._failures.observe(time, tasks, lost[tasks.device], live=observation.suggested is not None)
         self._changes.note(objective.models["cost"], observation.slot, objective.learn(observation, blank))
         if is_latest:
-            if self.problem.switch_cost and observation.suggested is not None:
-                self._weigh_switches(observation, blank, tasks)
-            self._last_target = np.where(played.target < 0, self._last_target, played.target)
+            added = self._drawn_costs(observation, blank, tasks) if self.problem.switch_cost else None
+            self._switching.observe(self.problem, tasks, added)
 
     def observe_failure(self, suggestion: Suggestion) -> None:
         self._failures.count_silences((suggestion.memo or {}).get("silences", []))
@@ -109,10 +109,8 @@ class StructuredTvbo(OffloadingController):
 
     def change(self, problem: OffloadingProblem) -> None:
         lineage = Lineage(self.space, problem.space)
-        renumbered = np.append(lineage.target_now, -1)  # the spare last place maps −1 to −1
-        self._last_target = np.where(lineage.device < 0, -1, renumbered[self._last_target[lineage.device]])
+        self._switching.change(lineage)
         self._probes.unused_for = np.where(lineage.target < 0, 0, self._probes.unused_for[lineage.target])
-        self._gains = np.where(lineage.link < 0, 0, self._gains[lineage.link])
         if not _same_baseline(self.problem.guardrail, problem.guardrail):
             self._account = GuardrailAccount()
         self._changes.abandon()
@@ -122,18 +120,17 @@ class StructuredTvbo(OffloadingController):
         super().change(problem)
 
     def save(self) -> Json:
-        parts = {name: getattr(self, f"_{name}").save() for name in ("objective", "failures", "timing", "changes")}
-        arrays = {"unused_for": self._probes.unused_for, "last_target": self._last_target, "gains": self._gains}
-        return parts | arrays | {"interval": asdict(self._interval), "account": asdict(self._account)}
+        accounts = {"interval": asdict(self._interval), "account": asdict(self._account)}
+        return (
+            {name: getattr(self, f"_{name}").save() for name in _PARTS}
+            | accounts
+            | {"unused_for": self._probes.unused_for}
+        )
 
     def load(self, state: Json) -> None:
-        for name in ("objective", "failures", "timing", "changes"):
+        for name in _PARTS:
             getattr(self, f"_{name}").load(state[name])
-        self._probes.unused_for, self._last_target, self._gains = (
-            state["unused_for"],
-            state["last_target"],
-            state["gains"],
-        )
+        self._probes.unused_for = state["unused_for"]
         self._interval, self._account = Interval(**state["interval"]), GuardrailAccount(**state["account"])
 
     def migrate(self, state: Json, version: int) -> None:
@@ -142,7 +139,9 @@ class StructuredTvbo(OffloadingController):
     def status(self) -> Json:
         model = self._objective.cost
         status = {
-            "devices": report.expected_costs(self._situation(None, {}, Measured.of(self.space, {})), self._last_target),
+            "devices": report.expected_costs(
+                self._situation(None, {}, Measured.of(self.space, {})), self._switching.last_target
+            ),
             "targets": report.targets(model, self._failures),
             "changes": [dict(change) for change in self._changes.found],
             "drift": report.drift(model),
@@ -188,7 +187,10 @@ class StructuredTvbo(OffloadingController):
             return Proposal({}, memo or None)
         tries = [(timing.time(each.slot), each.decision) for each in pending]
         failing = self._failures.chances(now, silences, tries, retry=False)
-        penalties, discounts = self._penalties(pending), {}
+        penalties, discounts = None, {}
+        if self.problem.switch_cost and cost.readings:
+            newest = pending[-1].decision if pending and pending[-1].slot > timing.clock.slot else None
+            penalties = self._switching.penalties(self.problem, newest) / cost.scale.unit
         if rng is None:
             choice = situation.choose(self._assigner, None, failing, penalties, {})
         else:
@@ -208,12 +210,17 @@ class StructuredTvbo(OffloadingController):
             )
             guard = Guard(guardrail, situation, failing, guess)
             played, memo["risk"] = self._guarded(guard, context, played, guess, pending, rng)
-        prediction = None
-        if cost.readings:
-            prediction = report.predict(situation, played, self._interval)
-            memo |= {"interval": [prediction["low"], prediction["high"]]}
-            memo |= self._reasons(situation, choice, played, failing, penalties, explores=rng is not None)
-        return Proposal(space.decision(situation.active, *played[:3]), memo, prediction)
+        decision = space.decision(situation.active, *played[:3])
+        if not cost.readings:
+            return Proposal(decision, memo)
+        tasks = Tasks.of(space, played)
+        prediction = report.predict(situation, tasks, self._interval)
+        memo["interval"] = [prediction["low"], prediction["high"]]
+        memo |= reasons(situation, self._assigner, choice, tasks, failing, penalties)
+        memo["explored"] &= rng is not None
+        if held := report.failing(cost, self._failures):
+            memo["ruled_out"] = dict.fromkeys(held, "failing")
+        return Proposal(decision, memo, prediction)
 
     def _guarded(
         self,
@@ -233,59 +240,12 @@ class StructuredTvbo(OffloadingController):
             played = played._replace(target=self.problem.within_capacity(context, played.target))
         return played, risk
 
-    def _penalties(self, pending: Sequence[Suggestion]) -> Floats | None:
-        if not self.problem.switch_cost:
-            return None
-        last = self._last_target
-        if pending and pending[-1].slot > self._timing.clock.slot:
-            newest = self.space.decision_arrays(pending[-1].decision).target
-            gains, last = self._gains * (newest == last)[self.space.links.device], np.where(newest < 0, last, newest)
-        else:
-            gains = self._gains
-        model = self._objective.cost
-        if not model.readings:
-            return None
-        return switching.penalties(self.space, last, gains, self.problem.switch_cost) / model.scale.unit
-
-    def _weigh_switches(self, observation: Observation, blank: Reading, tasks: Tasks) -> None:
+    def _drawn_costs(self, observation: Observation, blank: Reading, tasks: Tasks) -> Floats:
+        """What each link would add to the total, in a Thompson sample and in the caller's unit."""
         situation = self._situation(blank.time, observation.context, blank.measured)
-        link = np.full(len(self.space.devices), -1)
-        link[tasks.device] = tasks.link
-        failing = self._failures.chances(blank.time, [], [], retry=True)
-        prices = situation.prices(situation.samples(slot_rng(self.seed, observation.slot)))[1][0]
-        added = self._assigner.added(situation.with_failures(prices, failing), link) * self._objective.cost.scale.unit
-        moved, cost = (link >= 0) & (blank.played.target != self._last_target), self.problem.switch_cost
-        gains = switching.accumulate(self.space, self._gains, link, moved, added, cost / self._h.payback)
-        self._gains = np.minimum(gains, 2 * cost)
-
-    def _reasons(
-        self,
-        situation: Situation,
-        choice: Choice,
-        played: DecisionArrays,
-        failing: Floats | None,
-        penalties: Floats | None,
-        explores: bool,
-    ) -> Json:
-        """By the best guess, at the chosen knobs: what each link would add, and whether a better one was left."""
-        space, (zero, unit, _) = self.space, self._objective.cost.scale
-        device, target, start = space.links
-        link: Ints = space.link_index(np.arange(len(space.devices)), played.target)
-        added = self._assigner.added(situation.with_failures(choice.guess, failing), link)
-        loads = np.bincount(played.target + 1, minlength=len(space.targets) + 1)[1:]
-        is_open = situation.usable & ((loads < self.problem.seats)[target] | (played.target[device] == target))
-        charged = np.where(is_open, added if penalties is None else added + penalties, np.inf)
-        worse = charged[link] > np.minimum.reduceat(charged, start[:-1])
-        guarded = self.problem.guardrail and (link != choice.link).any()
-        reasons: Json = {"explored": bool(explores and not guarded and worse[link >= 0].any())}
-        if held := report.failing(self._objective.cost, self._failures):
-            reasons["ruled_out"] = dict.fromkeys(held, "failing")
-        if len(added) <= _MOST_EXPLAINED:
-            costs: Json = {name: {} for name in space.devices}
-            for m, n, cost in zip(device.tolist(), target.tolist(), (zero + unit * added).tolist(), strict=True):
-                costs[space.devices[m]][space.targets[n]] = float(f"{cost:.4g}")
-            reasons["costs"] = costs
-        return reasons
+        _, (drawn, _) = situation.prices(situation.samples(slot_rng(self.seed, max(observation.slot, 0))))
+        prices = situation.with_failures(drawn, self._failures.chances(blank.time, [], [], retry=True))
+        return self._assigner.added(prices, tasks.links(self.space)) * self._objective.cost.scale.unit
 
     def _enter(self, guardrail: Guardrail, observation: Observation, blank: Reading) -> None:
         """Account for a slot, before the models learn from it."""

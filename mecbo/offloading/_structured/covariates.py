@@ -77,9 +77,9 @@ class Covariates:
         surprise = _surprise(measured.size, anchor, level)
         bounded = np.minimum(np.maximum(surprise, -_EXTREME), _EXTREME)
         size, extreme = level + bounded, np.sign(surprise - bounded)
-        common, anchor, level = self._signal.meet(measured.signal, fresh[self._link_device])
-        if math.isnan(common[0]):
+        if math.isnan(self._signal.common[0]) and np.isnan(measured.signal).all():
             return Features(size, extreme, None, measured.backlog)
+        _, anchor, level = self._signal.meet(measured.signal, fresh[self._link_device])
         surprise = _surprise(measured.signal, anchor, level)
         signal = np.hstack([level + _SMOOTHING * surprise, (1 - _SMOOTHING) * surprise])
         return Features(size, extreme, signal, measured.backlog)

@@ -92,6 +92,12 @@ class Tasks(NamedTuple):
         setting = np.where(target > 0, played.power_w[device], played.cpu_hz[device])
         return cls(device, target, space.link_index(device, target), setting, np.bincount(target)[target])
 
+    def links(self, space: Space) -> Ints:
+        """Each device's, (M,), or −1."""
+        links = np.full(len(space.devices), -1)
+        links[self.device] = self.link
+        return links
+
 
 class Rows(NamedTuple):
     """Each task's latents are `offset` plus the sums, by `LATENT`, of value·θ[indices]."""

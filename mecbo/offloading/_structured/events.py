@@ -21,6 +21,7 @@ class Events:
     def __init__(self, h: Hyperparameters, space: Space) -> None:
         self._target, self._targets = space.links.target, len(space.targets)
         self._tails = Tails(self._targets + len(self._target) + 1)  # the last row takes links that are not permitted
+        self._link_rows = np.append(self._targets + np.arange(len(self._target)), len(self._tails.count) - 1)
         self._rate = np.where(np.arange(len(self._tails.count)) < self._targets, 1, 1 / _LINK_MEMORY) / h.spike_memory
         self._kept = np.exp(-self._rate)
 
@@ -42,19 +43,22 @@ class Events:
         mean = self._tails.mean
         return np.maximum(mean[self._target], mean[self._targets : -1])
 
-    def observe(self, tasks: Tasks, sizes: Floats | None, link_sizes: Floats | None = None) -> None:
-        """`sizes` (n,) is zero for most tasks. `link_sizes` is the part of it that is known to be the task's own."""
-        tails, rows = self._tails, np.where(tasks.link < 0, -1, self._targets + tasks.link)
-        tails.count[: self._targets] += np.bincount(tasks.target, minlength=self._targets)
-        tails.count[rows] += 1
-        if sizes is None:
-            return
-        own = sizes if link_sizes is None else link_sizes
-        pooled = np.bincount(tasks.target, sizes)
-        for row, size in zip(np.r_[: len(pooled), rows].tolist(), np.r_[pooled, own].tolist(), strict=True):
-            if size:
+    def observe(self, tasks: Tasks, sizes: Floats | None = None) -> None:
+        """`sizes` (n,) is zero for most tasks."""
+        tails, rows = self._tails, np.concatenate([tasks.target, self._link_rows[tasks.link]])
+        tails.count += np.bincount(rows, minlength=len(tails.count))
+        if sizes is not None:
+            sums = np.bincount(rows, np.tile(sizes, 2))
+            for row in sums.nonzero()[0].tolist():
                 tails.count[row] -= 1  # it is counted again with its size
-                tails.observe(row, size)
+                tails.observe(row, sums[row])
+
+    def amend(self, sizes: Floats) -> None:
+        """Add these to the targets' totals, (T,)."""
+        self.totals[:] = np.maximum(self.totals + sizes, 0)
+
+    def rescale(self, factor: float) -> None:
+        self._tails.total *= factor
 
     def fade(self, slots: int) -> None:
         self._tails.fade(self._kept if slots == 1 else np.exp(-self._rate * slots))

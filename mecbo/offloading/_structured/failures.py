@@ -80,10 +80,11 @@ class Failures:
             odds = f * math.log(LOST_WHEN_DOWN / rate) + (n - f) * math.log(_ANSWERED_WHEN_DOWN / (1 - rate))
             down[target] = self.outages.observe(target, time, 1.0, math.exp(min(max(odds, -30), 20)))
         self._note_tries(targets, time)
+        any_failed = bool(np.count_nonzero(failed))
         if time > self.time:
             self.rates.fade(time - self.time)
-        self.seen, self.time = self.seen or bool(failed.any()), max(self.time, time)
-        self.rates.observe(tasks, lost * (1 - down[tasks.target]) if failed.any() else None)
+        self.seen, self.time = self.seen or any_failed, max(self.time, time)
+        self.rates.observe(tasks, lost * (1 - down[tasks.target]) if any_failed else None)
         if live:
             self.slots, self.silent = _KEPT * self.slots + 1, _KEPT * self.silent
 

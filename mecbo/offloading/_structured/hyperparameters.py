@@ -26,8 +26,8 @@ class Hyperparameters:
     """Deviations above its prediction from which a cost is a spike."""
     spike_memory: float = 1000.0
     """Slots over which spikes and failures are forgotten."""
-    blame: float = 3.0
-    """The power to which targets' odds are raised, when they share the blame for a spike in a total."""
+    blame: float = 1.3
+    """The power to which targets' rates are raised, when they share the blame for a spike in a total."""
     foresight: float = 1.0
     """How many tasks a slot are expected to gain if a failed target is found to be back."""
     payback: float = 50.0
@@ -42,6 +42,6 @@ class Hyperparameters:
         "probe_after": (8.0, 15.0, 40.0),
         "spike_threshold": (2.5, 3.0, 4.5),
         "spike_memory": (300.0, 1000.0, 3000.0),
-        "blame": (1.0, 3.0, 8.0),
+        "blame": (1.1, 1.3, 2.0),
     }
     """The levels among which `mecbo-sim tune` chooses."""

@@ -43,11 +43,7 @@ class Innovation(NamedTuple):
 
     def gaussian(self, density: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The residual and noise variance that give a Kalman update this posterior's mean and variance."""
-        score = self.pull / density
-        # An ambiguous cost can leave more variance than before, which no Kalman update does.
-        information = np.maximum(score * score - self.bend / density, 0.1 * self.precision / density)
-        noise = np.maximum(1 / (information * self.secant**2 + 1e-12) - variance, 1e-3 * variance)
-        return score * self.secant * (noise + variance), noise
+        return _match_moments(self.pull, self.bend, self.precision, self.secant, density, variance)
 
 
 def weigh(fit: Linearised, log_cost: Floats) -> Innovation:
@@ -113,3 +109,18 @@ def _weigh(
             ):
                 fields[n, k, o] = field
     return fields
+
+
+@kernel
+def _match_moments(
+    pull: Floats, bend: Floats, precision: Floats, secant: Floats, density: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    residual, noise = np.zeros(density.shape), np.zeros(density.shape)
+    for k in range(len(density)):
+        for o in range(density.shape[1]):
+            score = pull[k, o] / density[k, o]
+            # An ambiguous cost can leave more variance than before, which no Kalman update does.
+            information = max(score**2 - bend[k, o] / density[k, o], 0.1 * precision[k, o] / density[k, o])
+            noise[k, o] = max(1 / (information * secant[k, o] ** 2 + 1e-12) - variance[k, o], 1e-3 * variance[k, o])
+            residual[k, o] = score * secant[k, o] * (noise[k, o] + variance[k, o])
+    return residual, noise

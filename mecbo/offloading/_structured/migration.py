@@ -44,7 +44,8 @@ def from_version_1(h: Hyperparameters, problem: OffloadingProblem, old: Json, ne
         "timing": new["timing"] | {"clock": clock, "answers": readings if latest >= 0 else 0},
         "changes": old["changes"] | {"open": None},
         "account": account,
-        **{name: old[name] for name in ("unused_for", "last_target", "interval")},
+        "switching": new["switching"] | {"last_target": old["last_target"]},
+        **{name: old[name] for name in ("unused_for", "interval")},
     }
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from mecbo._bayes.interval import Interval
 from mecbo._core.errors import quote
 from mecbo._core.records import Alert
-from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured.decision import Situation
 from mecbo.offloading._structured.design import Tasks
 from mecbo.offloading._structured.failures import Failures
@@ -20,9 +19,9 @@ _DOWN = 0.9
 _NOTABLE_EVENTS, _NOTABLE_RATE, _NOTABLE_SIZE = 1.5, 0.02, 0.5
 
 
-def predict(situation: Situation, played: DecisionArrays, interval: Interval) -> Json:
+def predict(situation: Situation, tasks: Tasks, interval: Interval) -> Json:
     """The mean of the cost that will be told, and its 90 % interval. The usual cost is log-normal."""
-    tasks, prediction = Tasks.of(situation.problem.space, played), dict.fromkeys(("cost", "low", "high"), 0.0)
+    prediction = dict.fromkeys(("cost", "low", "high"), 0.0)
     for name, model in situation.objective.costs.items():
         fit, (zero, unit, _) = model.expect(situation.time, model.rows(tasks, situation.features[name])), model.scale
         cost = model.sign * unit * fit.cost.item() * math.exp(min(fit.variance.item(), 4) / 2)
