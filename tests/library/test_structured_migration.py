@@ -9,6 +9,7 @@ import pytest
 
 from mecbo import Learner
 from mecbo._core.state import load_state
+from support.toy_cell import cost_of
 
 FOLDER = Path(__file__).with_name("states-0.2.0")
 
@@ -29,6 +30,7 @@ def test_it_believes_and_decides_as_it_did(name):
     targets = []
     for slot in range(was["slots"], was["slots"] + 10):
         answer = learner.suggest(was["context"], slot=slot)
-        learner.observe(answer, cost=answer.prediction["cost"])
+        own = {device: {"cost": cost_of({device: action})} for device, action in answer.decision.items()}
+        learner.observe(answer, cost=cost_of(answer.decision) + 0.5 * (name == "cell"), devices=own)
         targets += [action["target"] for action in answer.decision.values()]
     assert np.mean(np.array(targets) == "near") > 0.85

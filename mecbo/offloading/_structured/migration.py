@@ -38,9 +38,10 @@ def from_version_1(h: Hyperparameters, problem: OffloadingProblem, old: Json, ne
         "baseline_decisions": ledger["baseline_slots"],
     }
     latest, readings = (models["cost"]["time"] or 0) - 1, models["cost"]["scaler"]["counts"][0]
+    was_positive = readings > 0 and models["cost"]["scaler"]["scale"][0] >= 0
     clock: Json = {"slot": max(latest, -1), "tick": max(latest, -1), "gaps": []}  # its ticks were its slots
     return new | {
-        "objective": {"models": models, "budgets": budgets, "running": [objective["running"][0], 0.0, readings > 0]},
+        "objective": {"models": models, "budgets": budgets, "running": [objective["running"][0], 0.0, was_positive]},
         "timing": new["timing"] | {"clock": clock, "answers": readings if latest >= 0 else 0},
         "changes": old["changes"] | {"open": None},
         "account": account,
