@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
-from mecbo_api._client.calls import suggest_body
+from mecbo_api._client.calls import given
 from mecbo_api._client.dispatch.advice import Advice, Tally, as_applied, drained
 from mecbo_api._client.outbox import Outbox, log
 from mecbo_api._client.transport import ApiError, Transport, Unavailable, deployment_path, encode, pause_s
@@ -151,8 +151,9 @@ class Remote:
         return answer
 
     async def _post(self, context: Json, feedback: list[Json]) -> Json:
-        body = suggest_body(self._deployment, context, None, None, feedback)
-        return await self._transport.json("POST", "/suggest", body)
+        """It is never repeated, so it has no `request_id`, which would cost the service a query."""
+        body = given(deployment=self._deployment, context=context, observe=feedback or None)
+        return await self._transport.json("POST", "/suggest", encode(body))
 
     def _report(self, loop: asyncio.AbstractEventLoop, call: asyncio.Task[Any], applied: Json, feedback: Json) -> None:
         def queue(_: object = None) -> None:
