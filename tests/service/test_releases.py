@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from mecbo import Learner
 from mecbo.hosting import KINDS
 from mecbo_api._deployments.keys import Keyring
-from mecbo_api._store.retention import RELEASE
+from mecbo_api._store.snapshots import RELEASE
 from support.calls import whole_history
 from support.openapi import breaking_changes
 
@@ -57,6 +58,16 @@ def test_its_exports_import(release, service, caplog):
     for id in said["deployments"]:
         service.import_(io.BytesIO(read(release, f"{id}.jsonl")))
     assert_carries_on(service, said, caplog)
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*/*.learner.xz")), ids=lambda file: str(file.relative_to(FOLDER)))
+def test_its_saved_learners_load(file, tmp_path):
+    (tmp_path / "learner").write_bytes(lzma.decompress(file.read_bytes()))
+    learner = Learner.load(tmp_path / "learner")
+    example = KINDS[learner.problem["kind"]].examples
+    answer = learner.suggest(example["context"])
+    assert (answer.slot, answer.decision.keys()) == (20, example["decision"].keys())
+    learner.observe(answer, **example["feedback"])
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -3,7 +3,7 @@
     python tests/service/releases/record.py
 
 It fills the folder named after the release with a database, an export of each deployment in it, what the service
-said of them, and the OpenAPI document. The folder of a release that has shipped is never changed.
+said of them, a saved `Learner` of each kind, and the OpenAPI document. A shipped release's folder is never changed.
 """
 
 import io
@@ -14,12 +14,13 @@ from pathlib import Path
 
 import httpx
 
+from mecbo import Learner
 from mecbo.hosting import KINDS
 from mecbo_api._deployments.keys import create_key
 from mecbo_api._deployments.service import Service
 from mecbo_api._process import local_server
 from mecbo_api._store.opening import back_up, open_database
-from mecbo_api._store.retention import RELEASE
+from mecbo_api._store.snapshots import RELEASE
 
 LOG = b"slot,device,target,power_w,cpu_hz,cost\n0,cam-1,north,0.1,1e8,1.3\n1,cam-1,local,0.1,1e8,1.5\n"
 
@@ -69,6 +70,12 @@ def record(folder):
         write("said.json", json.dumps({"deployments": said, "key": key, "log": LOG.decode()}).encode())
         back_up(url, Path(scratch, "copy.db"))
         write("mecbo.db", Path(scratch, "copy.db").read_bytes())
+        for name, kind in KINDS.items():
+            learner = Learner(kind.examples["problem"], seed=1)
+            for _ in range(20):
+                learner.observe(learner.suggest(kind.examples["context"]), **kind.examples["feedback"])
+            learner.save(Path(scratch, "learner"))
+            write(f"{name}.learner", Path(scratch, "learner").read_bytes())
     with local_server() as server:
         document = httpx.get(f"{server.url}/openapi.json", timeout=60, trust_env=False).json()
     write("openapi.json", json.dumps(document).encode())
