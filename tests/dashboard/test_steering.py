@@ -241,7 +241,9 @@ def test_pins_and_a_pause_are_given_and_ended_and_a_dearer_controller_is_called_
 
 
 def test_stations_show_their_load_and_failures(tab, service, deployment_id):
-    service.create(deployment_id, offloading("abc"), "random")
+    service.create(deployment_id, offloading("abc"))
+    service.control(deployment_id, "pin", device="a", target="south")
+    service.control(deployment_id, "pin", device="b", target="local")
     for _ in range(20):
         answer = service.suggest(deployment_id)
         lost = {name: {"failed": True} for name, action in answer["decision"].items() if action["target"] == "south"}
@@ -256,7 +258,17 @@ def test_stations_show_their_load_and_failures(tab, service, deployment_id):
         assert figures == [share(sum(own) / 60), name == "south", shown(fmean(own)), max(own)]
         assert tab.traces("Load")[name]["y"] == own
     assert tab.traces("Failures")["south"]["y"] == pytest.approx([100 * each["south"] / 3 for each in loads])
+    expect(page.locator(".tile", has_text="Stations")).to_have_text(re.compile("1 failing.*south"))
+    service.control(deployment_id, "unpin", device="a")
     page.get_by_role("button", name="Drain south").click()
     page.get_by_role("button", name="Drain", exact=True).click()
     expect(tab.card("Targets").get_by_role("row", name="south")).to_contain_text("Drained")
     assert "south" not in [each["target"] for slot in play(service, deployment_id, 10) for each in slot.values()]
+    page.get_by_label("Open a slot").fill("29")
+    page.keyboard.press("Enter")
+    page.get_by_role("dialog").wait_for()
+    options = rows_of(page.get_by_role("dialog").locator("article", has_text=re.compile("^c ")).get_by_role("table"))
+    for each in service.explain(deployment_id, 29)["choices"][2]["options"]:
+        if each["target"] != "south":
+            assert figure(options[each["target"]]["Predicted cost"]) == shown(each["cost"])
+    assert options["south"]["Verdict"] == "Drained"
