@@ -217,7 +217,8 @@ class Tvbo(TasksController):
         counts, bounds = self._counts, {name: HYPERPARAMETERS[name][1:] for name in self._learned}
         # Two numbers in the key keep this generator apart from every slot's.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(counts["observed"], 1)))
-        starts = rng.uniform(*np.log(list(bounds.values())).T, (self.options.fit_starts, len(bounds)))
+        low, high = np.log(list(bounds.values())).T
+        starts = rng.uniform(low, high, (self.options.fit_starts, len(bounds)))
         starts[0], counts["since_fit"] = np.log([self._hyperparameters[name] for name in bounds]), 0
         known = self._inputs(self._window), standardise(self._costs(self._window)).values
         try:

@@ -166,6 +166,12 @@ def test_equal_servers_are_used_from_the_start_about_as_well_as_by_counting():
     assert mean(delays["thompson"]) < 1.1 * mean(delays["least-outstanding"])
 
 
+def test_a_frozen_target_is_not_probed_while_its_tasks_already_do_that():
+    site = Site(problem("ab", timeout_s=200), gap_s=2)
+    site.play(200)
+    assert site.play(90, lambda site, target, knobs: None if target == "a" else site.usual(target))["a"] <= 3
+
+
 def test_retries_of_a_ruinous_target_thin_out():
     site = Site(gap_s=2000)
     site.play(100)

@@ -180,3 +180,21 @@ def test_the_contextual_form_follows_the_size_and_needs_it():
     assert mean(site.measured(last=20)) < 1.15  # any one setting takes 1.25
     with pytest.raises(InvalidInput, match=r"context\.size: is required"):
         site.learner.suggest()
+
+
+def test_a_setting_that_always_fails_is_not_taken_for_an_outage():
+    site = Site(problem("a", knobs={"batch": {"levels": [1, 2, 4, 8, 16, 32, 64]}}, failure_cost=5))
+    site.play(400, lambda site, at, knobs: {"outcome": "error"} if knobs["batch"] > 16 else knobs["batch"] ** -0.4)
+    assert sum(batch > 16 for batch in site.knob("batch", 200)) <= 4
+    assert mean(site.measured(last=200)) < 0.5
+
+
+def test_a_target_that_looked_worse_is_tried_where_it_may_be_better():
+    def law(site, target, knobs):
+        share = site.context["features"]["bytes"] / 1e7
+        return site.noise() * (1 + 3 * share if target == "a" else 4 - 3 * share)
+
+    for seed in range(3):
+        site = Site(problem("ab"), seed=seed)
+        site.play(300, law, lambda site: {"features": {"bytes": site.random.uniform(0, 1e7)}})
+        assert mean(site.measured(last=100)) < 2  # 1.75 at best, and 2.5 on either alone

@@ -59,7 +59,7 @@ def test_blocks_that_are_conditional_on_the_shared_one_give_the_joint_posterior(
 def test_draws_have_the_joint_covariance_across_targets(hierarchy):
     model, _, mean, covariance = hierarchy
     rng = np.random.default_rng(1)
-    draws = np.array([model.draw(task([[1, 1.5]] * 3), 1, 26.0, 0.5, rng)[:, :, 0, 0] for _ in range(4000)])
+    draws = np.array([model.draw(task([[1, 1.5]] * 3), 1, 26.0, np.full(3, 0.5), rng)[:, :, 0, 0] for _ in range(4000)])
     assert draws[0, 0] == approx(mean)
     assert np.cov(draws[:, 1].T) == approx(0.25 * covariance, abs=0.025 * covariance.max())
 

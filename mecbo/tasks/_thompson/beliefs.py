@@ -24,6 +24,7 @@ from mecbo.typing import Floats, Ints, Json
 _LAG_SMOOTHING = 0.05
 _PLAUSIBLE = 3.0  # deviations within which a timeout is put down to a long delay, and not to a fault
 _BEYOND_TIMEOUT = 1.2
+_LEAST_BOLDNESS, _WIDEST_SAMPLE = 0.2, 2.0
 _RARE_ZEROS = 0.02
 _FADE_EVERY, _TAILS_KEPT = 64, 0.99
 _NO_LUCK = np.zeros((0, 0))
@@ -106,18 +107,34 @@ class Beliefs(Saved):
         """The problem's, or else the delay at which tasks have been seen to time out."""
         return self._problem.timeout_s or (median(self.timeouts) if self.timeouts else math.inf)
 
-    def situation(self, context: Json, now_s: float, counts: Floats, rng: np.random.Generator) -> Situation:
+    def situation(
+        self, context: Json, now_s: float, counts: Floats, rng: np.random.Generator, *, may_be_bold: bool = False
+    ) -> Situation:
         task, rates = self._read(self.queues, context, now_s, counts)
-        size, spread = len(self.knobs.names), self._h.exploration
+        size, spreads = len(self.knobs.names), self._spreads(rng, may_be_bold)
+        # A large task teaches no more than a small one, and a mistake with it costs more.
+        spreads *= min(max(self.covariates.relative_amount(context) ** -self._h.thrift, 0.3), 1.2)
 
         def draw(regression: Regression) -> Floats:
-            coefficients = regression.draw(task, size, self.clock, spread, rng)
+            coefficients = regression.draw(task, size, self.clock, spreads, rng)
             return coefficients if self.knobs.mask is None else coefficients * self.knobs.mask
 
         delay, luck = draw(self.delay.regression), rng.gumbel(size=self.delay.evidence.shape)
         waits = self._waits(self.queues, task, now_s, self.delay.transfers(delay), rates, luck)
+        weight = self._h.stall * self.failures.diligence**2
+        q.add_stalls(waits, self.queues.rows, now_s, self.timeout, self._problem.space.local, weight)
         metrics = {name: draw(model.regression) for name, model in self.metrics.items()}
         return Situation(task, waits, delay, draw(self.failures.regression), metrics)
+
+    def _spreads(self, rng: np.random.Generator, may_be_bold: bool) -> Floats:
+        """At how many deviations each target is sampled. More where it has gone unused, so that it is tried again in
+        the context and at the setting where it may most plausibly be best."""
+        h, tried = self._h, self.failures.outages.last_tried.tolist()
+        share = h.bold_share * max(h.slow_time / (h.slow_time + self.clock), _LEAST_BOLDNESS)
+        is_bold = may_be_bold and rng.random() < share
+        least, time = h.bold_exploration if is_bold else h.exploration, h.neglect * len(tried)
+        widened = (h.exploration * math.sqrt(1 + (self.clock - 1 - each) / time) if each else 0.0 for each in tried)
+        return np.array([min(max(each, least), _WIDEST_SAMPLE) for each in widened])
 
     def forecast(self, situation: Situation, basis: Floats) -> Forecasts:
         delay, harm = self.delay.forecast(situation.delay, basis, situation.waits, self._problem.space.local)
@@ -212,6 +229,7 @@ class Beliefs(Saved):
             when, was_overdue = row[q.WHEN], row[q.STATE] == q.OVERDUE and row[q.TARGET] == target
             task.covariates[target, LOAD : LOAD + q.ACTIVITIES], row[q.TARGET] = row[q.ACTIVITY :], target
             row[q.STATE] = q.GONE
+            self.failures.told_late += was_overdue
             if counts is not None and outcome == "ok":
                 self._note_lag(heard_s - row[q.SENT] - measured.get(DELAY, 0.0))
         restarts = self._restarts()

@@ -20,6 +20,7 @@ from mecbo.tasks._thompson.switching import Switching
 from mecbo.typing import Floats, Json
 
 _MEAN, _DRAW = range(2)
+_FEW_TARGETS = 6  # with more, each is retried less often, so that retries keep their share of the tasks
 _UNTRIED = 3.0  # typical costs, the benefit of the doubt that a new target gets
 _BAD_OUTCOME = 1.5  # deviations
 _LIKELY_FAILURE = 0.05  # from here on, a failure lies within the 90 % interval
@@ -60,7 +61,8 @@ class Thompson(TasksController):
     def _propose(self, context: Json, rng: np.random.Generator, view: int) -> Proposal:
         is_open, counts = self.open_targets(context)
         beliefs, space = self._beliefs, self.space
-        situation = beliefs.situation(context, self._in_flight.now(context), counts, rng)
+        has_slack = bool(space.knobs) and all(each.price.debt < 0 for each in self._accounts.budgets)
+        situation = beliefs.situation(context, self._in_flight.now(context), counts, rng, may_be_bold=has_slack)
         switching = self._switching.penalties(context.get("device", ""), self.problem.switch_cost, len(counts))
         offsets = np.array(
             [
@@ -121,10 +123,8 @@ class Thompson(TasksController):
         Until a target has answered, each task that it holds counts against it.
         """
         unit, failures, now = self._accounts.typical or 1.0, self._beliefs.failures, self._beliefs.clock
-        bonuses = [
-            ((now - tried) / self._h.retry_after) ** 2 if tried else _UNTRIED
-            for tried in failures.outages.last_tried.tolist()
-        ]
+        time = self._h.retry_after * max(len(self.space.targets) / _FEW_TARGETS, 1)
+        bonuses = [((now - tried) / time) ** 2 if tried else _UNTRIED for tried in failures.outages.last_tried.tolist()]
         if silent := [n for n, answered in enumerate(failures.has_answered.tolist()) if not answered]:
             totals = self._in_flight.totals()
             for n in silent:

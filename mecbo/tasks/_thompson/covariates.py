@@ -107,6 +107,13 @@ class Covariates(Saved):
         """The context of a usual task."""
         return {name: math.exp(mean) for name, mean in self.means.items()}
 
+    def relative_amount(self, context: Json) -> float:
+        """A task's work, or else its size, as a multiple of the usual one."""
+        for name in ("work", "size"):
+            if context.get(name) and name in self.means:
+                return math.exp(min(max(math.log(context[name]) - self.means[name], -_FAR_AMOUNT), _FAR_AMOUNT))
+        return 1.0
+
     def last_rows(self) -> list[tuple[int, int]]:
         return [(group, len(rows) - 1) for group, rows in ((DEVICE, self.devices), (WORD, self.words)) if rows]
 

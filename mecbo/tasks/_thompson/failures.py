@@ -14,6 +14,7 @@ from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
 _ANSWERED_WHEN_DOWN = 1e-4
+_EXPLAINED = 0.8
 _KEPT = 0.998  # of the counts of silence, for each decision
 
 
@@ -30,6 +31,7 @@ class FailureModel(Saved):
         "silent",
         "overdue",
         "answered_late",
+        "told_late",
         "has_answered",
         "has_succeeded",
     )
@@ -37,6 +39,7 @@ class FailureModel(Saved):
     def __init__(self, hyperparameters: Hyperparameters) -> None:
         self.regression, self.outages, self._h = Regression(1), Outages(0), hyperparameters
         self.sent, self.silent, self.overdue, self.answered_late = 20.0, 0.5, 1.0, 1.0
+        self.told_late = 1.0
         self.has_answered, self.has_succeeded = np.zeros(0, bool), np.zeros(0, bool)
 
     @property
@@ -51,6 +54,11 @@ class FailureModel(Saved):
     def patience(self) -> float:
         """How many times its due an overdue task is still taken to be running: longer where most such are answered."""
         return 1 + 6 * min(self.answered_late / self.overdue, 1.0) ** 2
+
+    @property
+    def diligence(self) -> float:
+        """The share of overdue tasks that get feedback in the end, of any outcome. Lost feedback lowers it."""
+        return min(self.told_late / self.overdue, 1.0)
 
     @property
     def _usual_silence(self) -> float:
@@ -70,6 +78,7 @@ class FailureModel(Saved):
         self.outages.note_try(target, now)
         self.sent, self.silent = _KEPT * self.sent + 1, _KEPT * self.silent
         self.overdue, self.answered_late = 1 + _KEPT * (self.overdue - 1), 1 + _KEPT * (self.answered_late - 1)
+        self.told_late = 1 + _KEPT * (self.told_late - 1)
 
     def note_silence(self, target: int, when: float, *, overdue: bool) -> None:
         was_up = 1 - self.outages.down[target]
@@ -80,7 +89,10 @@ class FailureModel(Saved):
     def learn(
         self, task: Task, target: int, basis: Floats, now: float, when: float, *, failed: bool, was_overdue: bool
     ) -> None:
-        """`when` is the decision's time. A failure that an outage explains teaches nothing of flakiness."""
+        """`when` is the decision's time. A failure that an outage explains teaches nothing of flakiness.
+
+        It still counts against its setting, or one that always fails would pass for an outage and be retried for ever.
+        """
         mean, covariance = self.regression.moments(task, target, basis, now)
         level, doubt = mean[0], max(covariance[0, 0], 0.0)
         chance = self._chance(level, doubt)
@@ -89,8 +101,10 @@ class FailureModel(Saved):
         if_up = min(chance / self._usual_silence, 1.0) if was_overdue else chance  # its silence was counted already
         likelihoods = (if_up, LOST_WHEN_DOWN) if failed else (1 - chance, _ANSWERED_WHEN_DOWN)
         down = max(self.outages.observe(target, when, *likelihoods), self.outages.down[target] * failed)
-        if failed and down > 0.8:
-            return
+        if failed and down > _EXPLAINED:
+            if len(basis) == 1:
+                return
+            basis = np.append(0.0, basis[1:])
         sign = 1.0 if failed else -1.0
         residual, noise = truncation(sign * level, doubt, 1.0)
         self.regression.learn(task, target, basis, now, np.array([1.0, sign * residual, noise]), self._h.adaptation)
@@ -110,5 +124,7 @@ def _forecast(
             up = 1 - (risk[n] if view else down[n])
             for m in range(len(basis)):
                 in_time = normal_cdf(math.log(timeout / medians[view, n, m]) / spreads[view, n, m])
-                chance[view, n, m] = 1 - up * in_time * normal_cdf(-dot(coefficients[view, n, 0], basis[m]))
+                # Only a hopeful draw counts: failures are so dear that a fearful one would drown all else.
+                level = min(dot(coefficients[0, n, 0], basis[m]), dot(coefficients[view, n, 0], basis[m]))
+                chance[view, n, m] = 1 - up * in_time * normal_cdf(-level)
     return chance

@@ -1,4 +1,4 @@
-"""The constants that tuning chose. None has a unit of the caller's."""
+"""The controller's constants. None has a unit of the caller's."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,6 +8,16 @@ from typing import ClassVar
 class Hyperparameters:
     exploration: float = 0.35
     """The share of the posterior's deviation at which Thompson samples are drawn."""
+    bold_exploration: float = 1.3
+    """The same for a bold sample, which looks for better knobs afar while no budget is in debt."""
+    bold_share: float = 0.1
+    """The share of samples that are bold, at first. It halves by `slow_time`, and falls to a fifth."""
+    neglect: float = 12.0
+    """Decisions for each target, after which an unused one's samples have twice the variance."""
+    thrift: float = 0.7
+    """The power of a task's relative size by which its samples narrow."""
+    interaction: float = 0.5
+    """The prior deviation of a target's own response to a knob or a feature, beside the shared response's."""
     retry_after: float = 600.0
     """Decisions after which a target that has gone unused is given the benefit of one typical cost."""
     foresight: float = 0.3
@@ -18,6 +28,8 @@ class Hyperparameters:
     """The weight of the doubt about how many tasks a new one would wait for."""
     queue_margin: float = 0.15
     """The share of a task's time that is charged, beyond the expected wait, where every worker is busy."""
+    stall: float = 2.0
+    """How much longer a target that is silent on overdue tasks is taken to stay so, for each second so far."""
     freedom: float = 5.0
     """Of the Student-t noise on a logarithm."""
     level_time: float = 100_000.0
@@ -32,8 +44,6 @@ class Hyperparameters:
     """The same for a link's."""
     metric_drift: float = 0.015
     """The same for any metric other than delay."""
-    fleeting: float = 1.0
-    """The share of fast drift's uncertainty that is explored."""
     adaptation: float = 0.05
     """The step by which that is learned."""
     jump_threshold: float = 1.6
@@ -48,23 +58,17 @@ class Hyperparameters:
     """Deviations of its delay after which a task's silence counts as evidence of an outage."""
     feature_effect: float = 0.2
     """The prior deviation of a feature's effect on a logarithm."""
-    knob_roughness: float = 0.1
+    knob_roughness: float = 0.15
     """The prior deviation of what a quadratic leaves of a knob's effect."""
 
     grid: ClassVar[dict[str, tuple[float, ...]]] = {
         "exploration": (0.2, 0.35, 0.6),
-        "retry_after": (300.0, 800.0, 2000.0),
-        "foresight": (0.03, 0.1, 0.3),
+        "neglect": (5.0, 12.0, 40.0),
+        "interaction": (0.25, 0.5, 0.8),
         "externality": (0.5, 1.0, 1.7),
-        "freedom": (3.0, 6.0, 15.0),
-        "fast_time": (12.0, 25.0, 60.0),
-        "drift": (0.04, 0.08, 0.16),
-        "link_drift": (0.07, 0.15, 0.3),
-        "adaptation": (0.03, 0.07, 0.15),
-        "jump_threshold": (1.2, 1.7, 2.5),
-        "caution": (0.3, 0.8, 2.0),
-        "curvature": (0.08, 0.25, 0.7),
-        "overdue": (2.0, 3.0, 4.0),
-        "feature_effect": (0.05, 0.1, 0.2),
+        "queue_doubt": (0.7, 1.5, 2.5),
+        "drift": (0.05, 0.1, 0.2),
+        "link_drift": (0.1, 0.2, 0.4),
+        "feature_effect": (0.1, 0.2, 0.3),
     }
-    """The levels among which `mecbo-sim tune` chooses."""
+    """The levels that `mecbo-sim tune` compares."""

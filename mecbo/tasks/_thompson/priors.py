@@ -14,6 +14,7 @@ from mecbo.tasks._thompson.regression import DEVICE, LINK, SHARED, TARGET, WORD,
 
 WORK, LATENCY, UPLOAD = range(3)
 _MOST_BY_MEMBER = 16  # terms of one sort in a target's or a word's block
+_MOST_BY_DEVICE = 4  # and of a sort that is dearer to keep
 _MOST_CROSSED = 64  # products of a feature and a knob
 
 
@@ -30,8 +31,8 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(TARGET, WORK, 0.7, jump=0.3),
         Term(TARGET, LATENCY, 1.0, jump=0.3),
         Term(TARGET, UPLOAD, 0.6, jump=0.3),
-        Term(TARGET, WORK, 0.1, "size"),
-        Term(TARGET, WORK, 0.1, "work"),
+        Term(TARGET, WORK, 0.6 * h.interaction, "size"),
+        Term(TARGET, WORK, 0.4 * h.interaction, "work"),
         Term(TARGET, WORK, 0.15, "load"),
         Term(TARGET, LATENCY, 0.7, "idle"),
         Term(TARGET, LATENCY, 1.5, "long idle"),
@@ -44,8 +45,8 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(LINK, LATENCY, 0.5, adapts=True),
         Term(LINK, UPLOAD, 0.5, adapts=True),
     ]
-    for time, jump, worth in ((h.slow_time, 1.0, 1.0), (h.fast_time, 0.0, h.fleeting)):
-        drifting = partial(Term, drift_time=time, adapts=True, worth=worth)
+    for time, jump in ((h.slow_time, 1.0), (h.fast_time, 0.0)):
+        drifting = partial(Term, drift_time=time, adapts=True)
         terms += [drifting(TARGET, part, h.drift, jump=jump) for part in (WORK, LATENCY, UPLOAD)]
         terms += [drifting(LINK, part, h.link_drift) for part in (LATENCY, UPLOAD)]
     for part, size in ((WORK, 1.0), (UPLOAD, 1.0), (LATENCY, 0.7)):
@@ -53,7 +54,7 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
     terms += [Term(SHARED, UPLOAD, h.feature_effect, f"linear {name}") for name in covariates.framed["task"]]
     terms += [Term(SHARED, UPLOAD, knobs.deviations[j], basis=knobs.names[j]) for j in range(1, len(knobs.names))]
     terms.append(Term(WORD, UPLOAD, h.feature_effect, adapts=True))
-    return terms + list(_effects(covariates, knobs, WORK, h.feature_effect, 1.0))
+    return terms + list(_effects(covariates, knobs, WORK, h, 1.0))
 
 
 def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -> list[Term]:
@@ -66,6 +67,7 @@ def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -
         Term(TARGET, 0, 0.3, "work"),
         Term(TARGET, 0, 0.1, "load"),
         Term(TARGET, 0, h.metric_drift, drift_time=h.slow_time, adapts=True, jump=1.0),
+        Term(TARGET, 0, h.metric_drift, drift_time=h.fast_time, adapts=True),
         Term(DEVICE, 0, 0.3, "local", adapts=True),
         Term(DEVICE, 0, 0.1, adapts=True),
         Term(LINK, 0, 0.1, adapts=True),
@@ -74,7 +76,7 @@ def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -
     return [
         *terms,
         *_told_of_targets(covariates, 0, h.feature_effect),
-        *_effects(covariates, knobs, 0, h.feature_effect, 0.5),
+        *_effects(covariates, knobs, 0, h, 0.5),
     ]
 
 
@@ -85,7 +87,7 @@ def failure_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) 
         Term(SHARED, 0, 0.2, "size"),
         Term(SHARED, 0, 0.2, "work"),
         Term(TARGET, 0, 0.6),
-        Term(TARGET, 0, 0.15, "size"),
+        Term(TARGET, 0, 0.5, "size"),
         Term(TARGET, 0, 0.2, "load"),
         Term(TARGET, 0, 0.3, "burst"),
         Term(TARGET, 0, 2 * h.drift, drift_time=h.slow_time, adapts=True),
@@ -95,9 +97,10 @@ def failure_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) 
         Term(WORD_TARGET, 0, 0.3, adapts=True),
     ]
     terms += [Term(SHARED, 0, 0.2, f"linear {name}") for names in covariates.framed.values() for name in names]
-    mains = _functions(knobs, MAIN)
-    terms += [Term(SHARED, 0, 0.3, basis=knobs.names[j]) for j in mains]
-    return terms + [Term(TARGET, 0, 0.3, basis=knobs.names[j]) for j in mains[:_MOST_BY_MEMBER]]
+    terms += [Term(TARGET, 0, 0.5, f"linear {name}") for name in covariates.framed["task"][:_MOST_BY_DEVICE]]
+    smooth = _functions(knobs, MAIN) + _functions(knobs, CURVE)
+    terms += [Term(SHARED, 0, 0.5, basis=knobs.names[j]) for j in smooth]
+    return terms + [Term(TARGET, 0, 0.8, basis=knobs.names[j]) for j in smooth[:_MOST_BY_MEMBER]]
 
 
 def _told_of_targets(covariates: Covariates, part: int, effect: float) -> Iterator[Term]:
@@ -108,21 +111,31 @@ def _told_of_targets(covariates: Covariates, part: int, effect: float) -> Iterat
             yield Term(TARGET, part, effect / 3, f"linear {name}")
 
 
-def _effects(covariates: Covariates, knobs: KnobBasis, part: int, effect: float, knob_effect: float) -> Iterator[Term]:
+def _effects(
+    covariates: Covariates, knobs: KnobBasis, part: int, h: Hyperparameters, knob_effect: float
+) -> Iterator[Term]:
     """Of knobs, numbers and words: alone, on each target, and crossed, so that a feature can move a knob's best."""
     numbers, mains, curves = covariates.framed["task"], _functions(knobs, MAIN), _functions(knobs, CURVE)
+    effect = h.feature_effect
     for name, deviation in zip(knobs.names[1:], knobs.deviations[1:], strict=True):
         yield Term(SHARED, part, knob_effect * deviation, basis=name, jump=0.1 * (knob_effect * deviation) ** 2)
     for j in (mains + curves)[:_MOST_BY_MEMBER]:
-        yield Term(TARGET, part, 0.2 * knob_effect * knobs.deviations[j], basis=knobs.names[j], jump=0.1)
+        yield Term(TARGET, part, h.interaction * knob_effect * knobs.deviations[j], basis=knobs.names[j], jump=0.1)
         yield Term(WORD, part, effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
+    for j in mains[:_MOST_BY_DEVICE]:
+        yield Term(DEVICE, part, effect * knob_effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
+        yield Term(SHARED, part, h.drift * knob_effect / 3, basis=knobs.names[j], drift_time=h.slow_time, adapts=True)
     effect /= max(len(numbers) / 2, 1) ** 0.25  # of many features, most matter little
     for name in numbers:
         for shape, size in zip(SHAPES, (1.5, 0.5, 0.3), strict=True):
             yield Term(SHARED, part, effect * size, f"{shape} {name}")
     for name in numbers[:_MOST_BY_MEMBER]:
-        yield Term(TARGET, part, effect / 2, f"linear {name}")
-    crossed = [(f"linear {name}", j) for j in mains + curves for name in numbers]
+        yield Term(TARGET, part, 4 * h.interaction * effect, f"linear {name}")
+    for name in numbers[:_MOST_BY_DEVICE]:
+        for shape in SHAPES[1:]:
+            yield Term(TARGET, part, 3 * h.interaction * effect, f"{shape} {name}")
+    crossed = [(f"linear {name}", j) for j in mains + curves for name in numbers + covariates.framed["target"]]
+    crossed += [("size", j) for j in mains]
     crossed += [(f"bend {name}", j) for j in mains for name in numbers]
     for covariate, j in crossed[:_MOST_CROSSED]:
         yield Term(SHARED, part, effect * knobs.deviations[j], covariate, knobs.names[j])

@@ -299,6 +299,24 @@ def look_ahead(
 
 
 @kernel
+def add_stalls(waits: Floats, rows: Floats, now: float, timeout: float, local: int, weight: float) -> None:
+    """A target that holds an overdue task and has finished none for s is taken to be stalled for `weight`·s more.
+
+    The tasks that it holds already probe it, so another would only wait with them.
+    """
+    for n in range(waits.shape[1]):
+        since, last_end = math.inf, -math.inf
+        for row in rows:
+            if row[TARGET] == n and n != local:
+                if row[STATE] == DONE:
+                    last_end = max(last_end, row[END])
+                elif row[STATE] == OVERDUE and now - row[SENT] < min(timeout, _FIRST_PATIENCE * row[DUE]):
+                    since = min(since, row[SENT])
+        if last_end <= since < now:
+            waits[:, n, GATE] += weight * (now - since)
+
+
+@kernel
 def look_back(rows: Floats, index: int, end: float, heard: float, patience: float, local: int) -> Floats:
     """What the task in row `index`, which ended at `end`, met under each discipline (H, 3): GATE, STRETCH, BACKLOG.
 

@@ -21,7 +21,7 @@ from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
 SHARED, TARGET, DEVICE, LINK, WORD, WORD_TARGET = range(6)  # the odd ones have a block for each target
-_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP, _INFORMATION, _WORTH = range(11)
+_PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _JUMP, _INFORMATION = range(10)
 _FIRST_INFORMATION = 0.5  # of a learned variance's logarithm: the precision of its prior
 _LARGEST_VARIANCE = 2.0
 Tables = tuple[Floats, ...]
@@ -40,8 +40,6 @@ class Term(NamedTuple):
     """Whether its prior variance is learned."""
     jump: float = 0.0
     """The share of a sudden change's variance that it takes."""
-    worth: float = 1.0
-    """The share of its uncertainty that is explored: less where what is learned soon ceases to hold."""
 
     @property
     def name(self) -> str:
@@ -62,7 +60,7 @@ class Regression(Saved):
     def __init__(self, parts: int) -> None:
         self.parts, self.targets = parts, 0
         self.names: list[list[str]] = [[] for _ in range(6)]
-        self.terms: Tables = tuple(np.zeros((11, 0)) for _ in range(6))
+        self.terms: Tables = tuple(np.zeros((10, 0)) for _ in range(6))
         self.blocks: Tables = tuple(np.zeros((0, 1)) for _ in range(6))
 
     def load(self, state: dict) -> None:
@@ -113,12 +111,12 @@ class Regression(Saved):
         for block in self.blocks:
             block[:] = 0
 
-    def draw(self, task: Task, bases: int, now: float, spread: float, rng: np.random.Generator) -> Floats:
-        """The coefficient of each basis function (2, T, P, J): its mean, and a draw at `spread` deviations."""
+    def draw(self, task: Task, bases: int, now: float, spreads: Floats, rng: np.random.Generator) -> Floats:
+        """The coefficient of each basis function (2, T, P, J): its mean, and a draw at `spreads` (T,) deviations."""
         size, targets = [len(names) for names in self.names], self.targets
         count = size[SHARED] + size[DEVICE] + targets * (size[TARGET] + size[LINK])
-        normals = rng.normal(0, spread, count + len(task.words) * (size[WORD] + targets * size[WORD_TARGET]))
-        return _draw(self.terms, self.blocks, now, *task, normals, self.parts, bases)
+        normals = rng.standard_normal(count + len(task.words) * (size[WORD] + targets * size[WORD_TARGET]))
+        return _draw(self.terms, self.blocks, now, *task, normals, spreads, self.parts, bases)
 
     def moments(self, task: Task, target: int, basis: Floats, now: float) -> tuple[Floats, Floats]:
         """The mean (P,) and covariance (P, P) of η for one decision."""
@@ -159,13 +157,12 @@ class Regression(Saved):
 
 
 def _table(terms: Sequence[Term], column: dict[str, int], function: dict[str, int], time: float) -> Floats:
-    table = np.zeros((11, len(terms)))
+    table = np.zeros((10, len(terms)))
     for i, term in enumerate(terms):
         variance = term.deviation**2
         table[:_VARIANCE, i] = term.part, column[term.covariate], function[term.basis], term.mean
         table[_VARIANCE:_DRIFTS, i] = variance, term.drift_time or time, variance * term.adapts
         table[_DRIFTS:_INFORMATION, i] = term.drift_time > 0, term.jump
-        table[_WORTH, i] = term.worth
     return table
 
 
@@ -216,6 +213,7 @@ def _draw(
     device: int,
     words: Ints,
     normals: Floats,
+    spreads: Floats,
     parts: int,
     bases: int,
 ) -> Floats:
@@ -234,11 +232,11 @@ def _draw(
                 for i in range(len(mean)):
                     # E[exp θ] = exp(m + v/2): drift is noise that no learning removes.
                     centre = mean[i] + 0.5 * terms[group][_DRIFTS, i] * min(covariance[i, i], table[_VARIANCE, i])
-                    drawn = centre + table[_WORTH, i] * draw[i] + dot(coupling[i], shared_draw)
+                    deviation = draw[i] + dot(coupling[i], shared_draw)
                     part, covariate, basis = int(table[_PART, i]), int(table[_COVARIATE, i]), int(table[_BASIS, i])
                     for n in range(target, target + 1 if group % 2 else targets):
                         coefficients[0, n, part, basis] += centre * covariates[n, covariate]
-                        coefficients[1, n, part, basis] += drawn * covariates[n, covariate]
+                        coefficients[1, n, part, basis] += (centre + spreads[n] * deviation) * covariates[n, covariate]
     return coefficients
 
 

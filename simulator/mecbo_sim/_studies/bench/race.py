@@ -77,8 +77,8 @@ def _compare_on_tasks(study: Study, source: str, results: Results, default: str)
 
 def _overuse(results: Results, name: str) -> float:
     """Of the worst budget, as a share of its limit."""
-    limited = [each for each in results.scenario.metrics if each.limit]
-    return max([1, *(np.nanmean(results.series(name, each.key)) / each.limit for each in limited)]) - 1
+    used = [np.nanmean(results.series(name, each.key)) / each.limit for each in results.scenario.metrics if each.limit]
+    return float(max([1, *used])) - 1
 
 
 def _load(study: Study, source: str, most: int | None = None) -> Scenario:

@@ -25,7 +25,7 @@ _SIX_KNOBS = {f"knob-{k}": {"levels": list(range(1, 11))} for k in range(6)}
 
 
 def run(study: Study) -> None:
-    tasks, rows = study.slots(study.size(300, 2000)), {}
+    tasks, rows = study.slots(study.size(300, 2000)), dict[str, Floats]()
     scenario = load_scenario("seattle")
     contenders = Controller("default"), task_peer("vowpal-wabbit"), Controller("", {"kind": "round-robin"})
     players = [play_slots(scenario, each, 0) for each in contenders]
@@ -34,8 +34,12 @@ def run(study: Study) -> None:
     study.target("5 targets", "Time a task over Vowpal Wabbit's", _ratio(ours, theirs), "times", at_most=1.5)
     rows |= {"default": ours, "Vowpal Wabbit": theirs, "round-robin, through the same checks": floor}
 
-    for noun, name, few in (("targets", "targets", 5), ("devices", "devices", 100), ("in flight", "in_flight", 50)):
-        small, large = _in_turns([_Loop(**{name: each}).seconds() for each in (few, 10 * few)], tasks)
+    for noun, few, loops in (
+        ("targets", 5, (_Loop(targets=5), _Loop(targets=50))),
+        ("devices", 100, (_Loop(devices=100), _Loop(devices=1000))),
+        ("in flight", 50, (_Loop(in_flight=50), _Loop(in_flight=500))),
+    ):
+        small, large = _in_turns([loop.seconds() for loop in loops], tasks)
         study.target(
             f"{10 * few:,} {noun}", f"Time a task over that of {few}", _ratio(large, small), "times", at_most=12
         )
