@@ -24,7 +24,7 @@ class Hyperparameters:
     """The share of later tasks that are expected to gain if a failed target is found to be back."""
     externality: float = 1.0
     """The weight of the delay that a task adds to later ones."""
-    queue_doubt: float = 1.5
+    queue_doubt: float = 1.2
     """The weight of the doubt about how many tasks a new one would wait for."""
     queue_margin: float = 0.15
     """The share of a task's time that is charged, beyond the expected wait, where every worker is busy."""
@@ -66,7 +66,7 @@ class Hyperparameters:
         "neglect": (5.0, 12.0, 40.0),
         "interaction": (0.25, 0.5, 0.8),
         "externality": (0.5, 1.0, 1.7),
-        "queue_doubt": (0.7, 1.5, 2.5),
+        "queue_doubt": (0.6, 1.2, 2.4),
         "drift": (0.05, 0.1, 0.2),
         "link_drift": (0.1, 0.2, 0.4),
         "feature_effect": (0.1, 0.2, 0.3),

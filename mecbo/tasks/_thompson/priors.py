@@ -121,9 +121,9 @@ def _effects(
         yield Term(SHARED, part, knob_effect * deviation, basis=name, jump=0.1 * (knob_effect * deviation) ** 2)
     for j in (mains + curves)[:_MOST_BY_MEMBER]:
         yield Term(TARGET, part, h.interaction * knob_effect * knobs.deviations[j], basis=knobs.names[j], jump=0.1)
-        yield Term(WORD, part, effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
+        yield Term(WORD, part, 2 * effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
     for j in mains[:_MOST_BY_DEVICE]:
-        yield Term(DEVICE, part, effect * knob_effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
+        yield Term(DEVICE, part, 1.5 * effect * knob_effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
         yield Term(SHARED, part, h.drift * knob_effect / 3, basis=knobs.names[j], drift_time=h.slow_time, adapts=True)
     effect /= max(len(numbers) / 2, 1) ** 0.25  # of many features, most matter little
     for name in numbers:
@@ -138,7 +138,7 @@ def _effects(
     crossed += [("size", j) for j in mains]
     crossed += [(f"bend {name}", j) for j in mains for name in numbers]
     for covariate, j in crossed[:_MOST_CROSSED]:
-        yield Term(SHARED, part, effect * knobs.deviations[j], covariate, knobs.names[j])
+        yield Term(SHARED, part, 1.5 * effect * knobs.deviations[j], covariate, knobs.names[j])
     yield Term(WORD, part, 1.5 * effect, adapts=True)
     yield Term(WORD_TARGET, part, effect, adapts=True)
 
