@@ -1,5 +1,6 @@
 """Prometheus metrics of the server itself. Every label takes its values from a fixed set, never from a caller."""
 
+import collections
 import os
 from functools import cache
 from typing import Any
@@ -30,6 +31,25 @@ STORE_ERRORS = Counter("mecbo_store_errors", "Failures to reach or write the dat
 def series(metric: Any, *labels: object) -> Any:
     """As `metric.labels`, which takes longer than counting does."""
     return metric.labels(*labels)
+
+
+_COUNTERS = [each for each in list(globals().values()) if isinstance(each, Counter)]
+Counts = collections.Counter[tuple[int, tuple[str, ...]]]
+
+
+def counts() -> Counts:
+    """This process's, by counter and labels."""
+    samples = (
+        (place, each) for place, counter in enumerate(_COUNTERS) for each in next(iter(counter.collect())).samples
+    )
+    totals = ((place, each) for place, each in samples if each.name.endswith("_total"))
+    return collections.Counter({(place, tuple(each.labels.values())): int(each.value) for place, each in totals})
+
+
+def add(more: Counts) -> None:
+    """What a helper process has counted."""
+    for (place, labels), count in more.items():
+        (series(_COUNTERS[place], *labels) if labels else _COUNTERS[place]).inc(count)
 
 
 def exposition() -> bytes:

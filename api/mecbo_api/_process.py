@@ -17,12 +17,12 @@ ANNOUNCEMENT = "mecbo is listening on "
 TIED_TO_PARENT = "_MECBO_TIED_TO_PARENT"
 
 
-def once_input_ends(then: Callable[[], object]) -> None:
-    """Standard input is moved aside first. On Windows, no library can be loaded while a thread waits to read it."""
+def input_aside() -> int:
+    """A new descriptor for standard input. On Windows, no library can be loaded while a thread waits on the usual."""
     pipe = os.dup(sys.stdin.fileno())
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), sys.stdin.fileno())
-    after(lambda: os.read(pipe, 1), then)
+    return pipe
 
 
 def after(wait: Callable[[], object], then: Callable[[], object]) -> None:

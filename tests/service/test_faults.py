@@ -2,13 +2,16 @@
 
 import itertools
 import json
+import os
 import resource
+import signal
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException
+from pathlib import Path
 
 import httpx
 import psycopg
@@ -16,7 +19,7 @@ import pytest
 from sqlalchemy import make_url
 
 from mecbo_api import Client
-from mecbo_api._http.long_logs import is_long
+from mecbo_api._http.placement import is_long
 from support.calls import assert_problem, cost_of, offloading, play, whole_history
 from support.server import wait_until
 
@@ -248,6 +251,36 @@ def test_a_long_log_is_learned_and_refused_as_a_short_one_is(api, deployment_id,
     assert_problem(api.post(f"{path}/logs", content=log + b"2500,a,north,0.05,5e8,dear\n"), 422, "2502")
     assert api.post(f"{path}/logs", content=log).json() == unbroken.learn_log(deployment_id, log)
     assert api.get(path).json()["learned"] == unbroken.get(deployment_id)["learned"]
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds a process's children in /proc")
+def test_a_large_deployment_lives_in_a_helper_process_that_may_die(serve, connect, unbroken):
+    server, large = serve(), offloading([f"device-{n}" for n in range(1_000)])
+
+    def helpers():
+        return [
+            int(pid)
+            for each in Path(f"/proc/{server.process.pid}/task").glob("*/children")
+            for pid in each.read_text().split()
+        ]
+
+    with Client(server.url) as client:
+        for each in (client, unbroken):
+            each.create("d", offloading(), "witness")
+        assert play(client, "d", 1) == play(unbroken, "d", 1)
+        assert helpers() == []
+        for each in (client, unbroken):
+            each.change_problem("d", large)
+        assert play(client, "d", 2) == play(unbroken, "d", 2)
+        [helper] = helpers()
+        os.kill(helper, signal.SIGKILL)
+        assert play(client, "d", 2) == play(unbroken, "d", 2)
+    http = connect(server.url)
+    assert_problem(http.post("/suggest", json={"deployment": "d", "context": {"devices": {"z": {}}}}), 422, "'z'")
+    assert 'mecbo_suggestions_total{kind="offloading"} 5.0' in http.get("/metrics").text
+    [helper] = helpers()
+    server.process.kill()
+    wait_until(lambda: not Path(f"/proc/{helper}/fd/2").exists())
 
 
 def test_a_suggest_whose_caller_has_gone_uses_no_slot(api, witness_server, deployment_id, tmp_path):

@@ -147,7 +147,7 @@ def test_retention_bounds_suggestions_that_are_never_answered(open_service, db_u
 def test_replaced_snapshots_leave_their_room_to_the_next(open_service, sqlite_url, monkeypatch):
     monkeypatch.setattr(live, "SNAPSHOT_RECORDS", 1)
     service = open_service(sqlite_url)
-    service.create("d", offloading("abcde"))
+    service.create("d", offloading(), {"kind": "witness", "ballast": 300_000})
     play(service, "d", 20)
     [(state,)] = service.database.all(select(snapshots.c.state))
     [(size,)] = service.database.all(text("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"))

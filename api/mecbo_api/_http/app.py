@@ -18,6 +18,7 @@ from mecbo_api._http.dashboard import pages
 from mecbo_api._http.dashboard import routes as dashboard_routes
 from mecbo_api._http.middleware import Gate, problem_response
 from mecbo_api._http.openapi import describe
+from mecbo_api._http.placement import Placement
 from mecbo_api._http.runner import Runner
 from mecbo_api._http.settings import Settings
 from mecbo_api._store.database import Database
@@ -28,6 +29,7 @@ ROUTERS = (routes.router, pages.router, dashboard_routes.router)
 
 def create_app(database: Database, keyring: Keyring, settings: Settings, on_stop: Callable[[], None]) -> ASGIApp:
     runner, service = Runner(), Service(database, cache_mb=settings.cache_mb, retain=settings.retain_slots)
+    placement = Placement(service, settings)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -37,11 +39,13 @@ def create_app(database: Database, keyring: Keyring, settings: Settings, on_stop
         yield
         on_stop()
         database.close()
+        placement.close()
         runner.close()
 
     # FastAPI's own documentation pages load scripts from the internet.
     app = FastAPI(lifespan=lifespan, docs_url=None, redoc_url=None, redirect_slashes=False)
     app.state.service = service
+    app.state.placement = placement
     app.state.runner = runner
     app.state.settings = settings
     for router in ROUTERS:

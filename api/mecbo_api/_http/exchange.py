@@ -15,6 +15,7 @@ from mecbo.typing import Json
 from mecbo.validation import path, quote, require_unique
 from mecbo_api._deployments.service import Service
 from mecbo_api._errors import TooLarge
+from mecbo_api._http.placement import Placement
 from mecbo_api._json import read_object
 
 T = TypeVar("T")
@@ -25,6 +26,10 @@ MAX_LOG_MB = 32
 
 def service(request: Request) -> Service:
     return request.app.state.service
+
+
+def placement(request: Request) -> Placement:
+    return request.app.state.placement
 
 
 def permit(request: Request, deployment: str | None) -> None:
@@ -38,6 +43,11 @@ async def in_turn(request: Request, deployment: str, work: Callable[..., T], *ar
     """For work on a deployment's controller."""
     permit(request, deployment)
     return await request.app.state.runner.in_turn(deployment, work, *arguments)
+
+
+async def on_controller(request: Request, deployment: str, method: str, *arguments: Any) -> Any:
+    """A method of `Service` that takes the deployment's id first, in its turn and in whichever process holds it."""
+    return await in_turn(request, deployment, placement(request).call, deployment, method, deployment, *arguments)
 
 
 async def in_thread(request: Request, work: Callable[..., T], *arguments: Any) -> T:

@@ -9,7 +9,7 @@ from mecbo.validation import Name, parse
 from mecbo_api._deployments import standing
 from mecbo_api._deployments.log_choices import read_log_choices
 from mecbo_api._deployments.requests import CreateCall, SuggestCall, read_observe_call
-from mecbo_api._http import long_logs, transfers
+from mecbo_api._http import transfers
 from mecbo_api._http.exchange import (
     MAX_LOG_MB,
     body,
@@ -18,13 +18,16 @@ from mecbo_api._http.exchange import (
     in_turn,
     json_body,
     located,
+    on_controller,
     permit,
+    placement,
     query,
     reply,
     service,
     watching_caller,
     whole_number,
 )
+from mecbo_api._http.placement import is_long
 
 router = APIRouter()
 
@@ -40,24 +43,20 @@ async def suggest(request: Request) -> Response:
         fields["request_id"] = parse(Name, key.decode("latin-1"), "Idempotency-Key")
     call = parse(SuggestCall, fields)
     with watching_caller(request) as is_gone:
-        return reply(await in_turn(request, call.deployment, service(request).decide, call, is_gone))
+        return reply(await in_turn(request, call.deployment, placement(request).decide, call, is_gone))
 
 
 @router.post("/observe")
 async def observe(request: Request) -> Response:
     id, report = read_observe_call(await json_body(request))
-    return reply(await in_turn(request, id, service(request).learn, id, report))
+    return reply(await on_controller(request, id, "learn", report))
 
 
 @router.post("/deployments")
 async def create_deployment(request: Request) -> Response:
     call = parse(CreateCall, await json_body(request))
-
-    def create() -> Response:
-        is_new = service(request).add(call)
-        return reply(service(request).get(call.id), 201 if is_new else 200)
-
-    return located(await in_turn(request, call.id, create), call.id)
+    is_new, deployment = await in_turn(request, call.id, placement(request).add, call)
+    return located(reply(deployment, 201 if is_new else 200), call.id)
 
 
 @router.get("/deployments")
@@ -70,12 +69,12 @@ async def list_deployments(request: Request) -> Response:
 
 @router.get("/deployments/{id}")
 async def get_deployment(request: Request, id: str) -> Response:
-    return reply(await in_turn(request, id, service(request).get, id))
+    return reply(await on_controller(request, id, "get"))
 
 
 @router.delete("/deployments/{id}")
 async def delete_deployment(request: Request, id: str) -> Response:
-    await in_turn(request, id, service(request).withdraw, id)
+    await in_turn(request, id, placement(request).withdraw, id)
     request.app.state.runner.in_background(service(request).tidy)
     return Response(status_code=204)
 
@@ -95,7 +94,7 @@ async def explain_decision(request: Request, id: str, slot: str) -> Response:
 
 @router.post("/deployments/{id}/controls")
 async def give_control(request: Request, id: str) -> Response:
-    return reply(await in_turn(request, id, service(request).command, id, await json_body(request)))
+    return reply(await on_controller(request, id, "command", await json_body(request)))
 
 
 @router.get("/deployments/{id}/controls")
@@ -107,7 +106,7 @@ async def list_controls(request: Request, id: str) -> Response:
 
 @router.put("/deployments/{id}/problem")
 async def change_problem(request: Request, id: str) -> Response:
-    return reply(await in_turn(request, id, service(request).change_problem, id, await json_body(request)))
+    return reply(await in_turn(request, id, placement(request).change_problem, id, await json_body(request)))
 
 
 @router.post("/deployments/{id}/logs")
@@ -115,11 +114,10 @@ async def learn_log(request: Request, id: str) -> Response:
     permit(request, id)
     columns, aliases = read_log_choices(request.query_params.multi_items())
     data = await body(request, MAX_LOG_MB)
-    if not long_logs.is_long(data):
-        return reply(await in_turn(request, id, service(request).learn_log, id, data, columns, aliases))
+    if not is_long(data):
+        return reply(await on_controller(request, id, "learn_log", data, columns, aliases))
     async with request.app.state.runner.turn(_LARGE_LOGS):
-        settings = request.app.state.settings
-        return reply(await in_turn(request, id, long_logs.learn_apart, settings, id, data, columns, aliases))
+        return reply(await in_turn(request, id, placement(request).learn_long_log, id, data, columns, aliases))
 
 
 @router.head("/healthz", include_in_schema=False)  # as many load balancers ask

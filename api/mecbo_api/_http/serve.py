@@ -25,7 +25,7 @@ from mecbo_api._deployments.keys import Keyring
 from mecbo_api._errors import CannotStart
 from mecbo_api._http.app import create_app
 from mecbo_api._http.settings import Settings, is_loopback
-from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, after, once_input_ends
+from mecbo_api._process import ANNOUNCEMENT, TIED_TO_PARENT, after, input_aside
 from mecbo_api._store.database import Database
 from mecbo_api._store.opening import open_database
 
@@ -39,7 +39,7 @@ def run_server(settings: Settings) -> None:
     database, keyring = _open(settings)
     listener = _listen(settings.host, settings.port)
     if os.environ.pop(TIED_TO_PARENT, None):
-        once_input_ends(_stop)
+        after(partial(os.read, input_aside(), 1), _stop)
     if settings.workers == 1:
         config = _config(partial(_application, settings, database, keyring), settings)
         config.load()

@@ -1,6 +1,6 @@
 """The statements of everyday calls, built once. `owner` is a deployment's number."""
 
-from sqlalchemy import BindParameter, and_, bindparam, exists, or_, select
+from sqlalchemy import BindParameter, and_, bindparam, exists, func, or_, select
 
 from mecbo.hosting import PENDING_WINDOW
 from mecbo_api._store.tables import (
@@ -37,6 +37,10 @@ RENEW = (
 
 PROBLEM = select(problems.c.definition).where(
     problems.c.deployment == _owner, problems.c.revision == bindparam("revision")
+)
+
+PROBLEM_SIZE = select(func.length(problems.c.definition).label("size")).where(
+    _d.id == bindparam("id"), problems.c.deployment == _d.number, problems.c.revision == _d.revision
 )
 
 # Suggestions, each with its feedback if any has come.

@@ -46,7 +46,7 @@ class Caller:
 def run(study: Study) -> None:
     quiet_slots = study.slots(study.size(200, 750))
     jobs = {"A long log": _log(study), "Its export and import": _transfer, "A large deployment": _large(study)}
-    with local_server() as server, study.sweep.progress("Neighbours", len(jobs)) as advance:
+    with local_server("--no-warm-up") as server, study.sweep.progress("Neighbours", len(jobs)) as advance:
         with Client(server.url) as client:
             for id in ("small", "logged"):
                 client.create(id, Workload().problem)

@@ -91,12 +91,12 @@ class Servers(NamedTuple):
 
 @contextmanager
 def servers(postgres: str | None = None) -> Iterator[Servers]:
-    """Both on loopback, each one process with a store of its own. The real one runs as it comes, logs included."""
+    """Both on loopback, each one process with a store of its own. The real one runs with its logs."""
     with (
         scratch_database(postgres) as real_db,
         scratch_database(postgres) as empty_db,
         empty_server(empty_db) as empty,
-        local_server(db=real_db) as real,
+        local_server("--no-warm-up", db=real_db) as real,
     ):
         yield Servers(real.url, empty)
 
