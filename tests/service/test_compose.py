@@ -22,7 +22,7 @@ import pytest
 import yaml
 
 from support.calls import assert_problem, cost_of, offloading, play, whole_history
-from support.server import free_port, unavailable, wait_until
+from support.server import cluster, free_port, unavailable, wait_until
 
 ROOT = Path(__file__).parents[2]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -116,6 +116,20 @@ def test_the_demo(spawn, connect, sqlite_url, key):
         return {item["kind"] for item in http.get("/deployments").json()["items"] if item["observations"] >= 3}
 
     wait_until(lambda: kinds_at_work() == ({"offloading"} if key else {"offloading", "routing"}), 180)
+
+
+def test_the_replicas_take_a_password_that_a_url_could_not_hold():
+    password = "p@ss:w/rd%40?#"
+    with cluster() as (host, _):
+        host.sql(f"CREATE ROLE mecbo LOGIN PASSWORD '{password}'")
+        host.sql("CREATE DATABASE mecbo OWNER mecbo")
+        (host.data / "pg_hba.conf").write_text("host all all 127.0.0.1/32 scram-sha-256\n")
+        host.crash()
+        host.start()
+        for given, code in ((password, 0), ("another", 1)):
+            env = environment("replica-1", {"POSTGRES_PASSWORD": given})
+            env["MECBO_DB"] = env["MECBO_DB"].replace("postgres:5432", f"127.0.0.1:{host.port}")
+            assert subprocess.run(["mecbo", "keys", "list"], env=env, capture_output=True).returncode == code
 
 
 def find_nginx():
