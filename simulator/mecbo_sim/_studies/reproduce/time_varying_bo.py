@@ -10,7 +10,7 @@ from mecbo_sim._studies.reproduce.bo_methods import Regrets
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.base import Scenario
 
-MOVING = "moving-optimum"
+MOVING, MOVING_SLOTS = "moving-optimum", 100
 # The paper describes these in a sentence each, without their steps.
 OUR_BASELINES = "bco", "mab"
 
@@ -48,19 +48,22 @@ def _claim_best(study: Study, regrets: Regrets, chosen: str) -> None:
 def forgetting(study: Study) -> None:
     """Why forgetting gains nothing in the paper's scenarios, and a world of ours in which it does."""
     seeds = study.seeds(quick=3, full=paper.REPETITIONS)
-    names = "paper-fig4", "paper-fig5", "paper-fig6", MOVING
-    jobs = [Job(knobs_at_peak, paper.setting(study, name), seed) for name in names for seed in seeds]
-    shares = np.reshape([result["percent"] for result in study.sweep.run(jobs, "Best knobs")], (len(names), -1))
-    rows = [[name, format_estimate(share, 1)] for name, share in zip(names, shares, strict=True)]
+    scenario = paper.setting(study, MOVING, {"slots": study.slots(MOVING_SLOTS)})
+    worlds = {name: paper.setting(study, name) for name in ("paper-fig4", "paper-fig5", "paper-fig6")} | {
+        MOVING: scenario
+    }
+    jobs = [Job(knobs_at_peak, each, seed) for each in worlds.values() for seed in seeds]
+    shares = np.reshape([result["percent"] for result in study.sweep.run(jobs, "Best knobs")], (len(worlds), -1))
+    rows = [[name, format_estimate(share, 1)] for name, share in zip(worlds, shares, strict=True)]
     caption = (
         "ρ acts only through the GP, and the GP sets only power and frequency: EXP3 draws the targets, and never "
         "reads it. Where the best power and frequency are always the peak, there is nothing to forget."
     )
     study.table("Best knobs", Table(["Scenario", "Tasks whose best knob is its peak (%)"], rows, caption))
-    scenario, methods = paper.setting(study, MOVING), paper.methods(paper.FIGURE_4)
+    methods = paper.methods(paper.FIGURE_4)
     contenders = {name: methods[name] for name in ("tvbo", "bo")} | dict(paper.additions(study, scenario))
     regrets = Regrets(study, "Moving optimum", scenario, contenders, our_setup=True)
-    regrets.show("a world of ours in which the best knobs move, with Figure 4's ρ")
+    regrets.show("a world of ours in which the best frequency moves, with Figure 4's ρ")
     claim_less(regrets, "tvbo", "bo")
 
 
