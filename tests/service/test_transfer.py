@@ -6,6 +6,7 @@ import io
 import json
 import tracemalloc
 import zipfile
+import zlib
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -51,6 +52,8 @@ def row_by_row(data):
         if (name := next(iter(line))) in BLOCKS:
             columns = [json.loads(unpack(base64.b64decode(each))) for each in line[name].values()]
             yield from ({name[:-1]: dict(zip(line[name], row, strict=True))} for row in zip(*columns, strict=True))
+        elif name == "deflated":
+            yield {"state": base64.b64encode(zlib.decompress(base64.b64decode(line[name]))).decode()}
         else:
             yield line
 
@@ -123,6 +126,9 @@ FORGERIES = {
     "no device 'z'": lambda lines: first(lines, "suggestion").update(context={"devices": {"z": {}}}),
     "not JSON": lambda lines: first(lines, "suggestion").update(memo="{"),
     "damaged snapshot": with_zip_bomb,
+    "line 3: holds a damaged": lambda lines: lines.insert(
+        2, {"deflated": base64.b64encode(zlib.compress(bytes(10**7))).decode()}
+    ),
     "holds no deployment": lambda lines: lines.__delitem__(slice(1, None)),
 }
 
@@ -204,7 +210,7 @@ def test_a_long_export_streams_and_one_that_is_given_up_frees_its_turn(api, depl
         assert next(given_up.iter_bytes()).startswith(b'{"format"')
     with api.stream("GET", path) as response:
         copy = api.post("/deployments/import", params={"id": f"{deployment_id}-2"}, content=response.iter_bytes())
-        assert response.num_bytes_downloaded > controller["ballast"]
+        assert response.num_bytes_downloaded > 2 * 2**20
     assert copy.json()["learned"] == api.get(f"/deployments/{deployment_id}").json()["learned"]
 
 

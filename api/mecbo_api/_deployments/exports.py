@@ -3,10 +3,11 @@
 A file is JSON lines: a header; one `{"deployment": …}`; lines of `problem`, `suggestion`, `record`, `fingerprint`
 and `snapshot`, each snapshot after the `state` lines that hold its bytes; and last the SHA-256 of all that came before.
 From version 2, a line of `suggestions`, `records` or `fingerprints` holds many: for each field, a JSON array of its
-values, packed as in `_store.packing`, in base64.
+values, packed as in `_store.packing`, in base64. And `deflated` lines stand in for `state` lines.
 """
 
 import hashlib
+import zlib
 from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from typing import IO, Annotated, Any, Literal
@@ -137,6 +138,8 @@ def last_line(sha256: str) -> bytes:
     return f'{{"sha256":"{sha256}"}}\n'.encode()
 
 
+# An import holds a state in memory, so a small file must not unpack into a huge one.
+MOST_INFLATION = 32
 _ROWS_AT_ONCE = 50
 _BLOCK_TEXT = 2**18
 _STATE_BYTES_A_LINE = 3 * 2**18
@@ -165,8 +168,16 @@ def _lines(connection: Connection, id: str) -> Iterator[str]:
     for row in _rows(connection, tables.snapshots, deployment):
         if state := read_state(lambda query: connection.execute(query).all(), row):
             for start in range(0, len(state), _STATE_BYTES_A_LINE):
-                yield dump({"state": b64encode(state[start : start + _STATE_BYTES_A_LINE]).decode()})
+                yield dump({"deflated": b64encode(_deflated(state[start : start + _STATE_BYTES_A_LINE])).decode()})
             yield _line("snapshot", SnapshotLine, row)
+
+
+def _deflated(data: bytes) -> bytes:
+    deflated = zlib.compress(data, 1)
+    if len(data) <= MOST_INFLATION * len(deflated):
+        return deflated
+    deflate = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)  # which spends at least a bit on each byte
+    return deflate.compress(data) + deflate.flush()
 
 
 def _rows(connection: Connection, table: Table, deployment: Row[Any]) -> Iterator[Row[Any]]:

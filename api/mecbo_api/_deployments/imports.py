@@ -3,6 +3,7 @@
 import hashlib
 import io
 import zipfile
+import zlib
 from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,7 +15,16 @@ from mecbo import InvalidInput
 from mecbo.typing import Json
 from mecbo.validation import Schema, parse, quote
 from mecbo_api._deployments.audit import audit
-from mecbo_api._deployments.exports import BLOCKS, LINES, NAME, NESTED, VERSION, DeploymentLine, last_line
+from mecbo_api._deployments.exports import (
+    BLOCKS,
+    LINES,
+    MOST_INFLATION,
+    NAME,
+    NESTED,
+    VERSION,
+    DeploymentLine,
+    last_line,
+)
 from mecbo_api._errors import Conflict, TooLarge, Unavailable
 from mecbo_api._json import MAX_VALUES, dump_given, read_object
 from mecbo_api._store import lifecycle, queries, snapshots, tables
@@ -83,6 +93,8 @@ def read_rows(file: IO[bytes]) -> Iterator[tuple[Table, Json]]:
             yield tables.deployments, _row(DeploymentLine, value, where)
         elif number > 2 and name == "state":
             state += _decoded(value, where)
+        elif number > 2 and name == "deflated":
+            state += _inflated(_decoded(value, where), where)
         elif number > 2 and name in BLOCKS:
             table, shape = BLOCKS[name]
             yield from ((table, _row(shape, fields, where)) for fields in _unpacked(value, where))
@@ -152,6 +164,15 @@ def _decoded(text: object, where: str) -> bytes:
         return b64decode(text, validate=True)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         raise InvalidInput(where, "is not base64") from None
+
+
+def _inflated(data: bytes, where: str) -> bytes:
+    inflate = zlib.decompressobj()
+    with suppress(zlib.error):
+        piece = inflate.decompress(data, MOST_INFLATION * len(data) + 1)
+        if inflate.eof:
+            return piece
+    raise InvalidInput(where, "holds a damaged snapshot")
 
 
 def _checked_state(state: bytes, sha256: str, where: str) -> bytes:

@@ -84,7 +84,7 @@ def _exported(service: Service, after: Iterator[None]) -> bytes:
 
 
 def _of_history(export: bytes) -> int:
-    return sum(len(line) for line in export.splitlines() if not line.startswith(b'{"state"'))
+    return sum(len(line) for line in export.splitlines() if not line.startswith(b'{"deflated"'))
 
 
 def _stored(store: str, postgres: str | None, export: bytes) -> float:
