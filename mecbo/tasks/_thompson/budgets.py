@@ -20,7 +20,7 @@ _SAFE_ENOUGH = 0.9  # of the misses that a share allows
 _FIRST_MULTIPLIER = 0.2
 _DEEP_DEBT = 10.0
 _WARM_UP = 60
-_SOBER = 0.2  # the posterior mean's share in a draw's chance of missing
+_SOBER = 0.1  # the posterior mean's share in a draw's chance of missing
 _SETTLING = 30  # tasks before a miss raises an alert
 
 

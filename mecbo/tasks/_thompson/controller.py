@@ -61,7 +61,7 @@ class Thompson(TasksController):
     def _propose(self, context: Json, rng: np.random.Generator, view: int) -> Proposal:
         is_open, counts = self.open_targets(context)
         beliefs, space = self._beliefs, self.space
-        has_slack = bool(space.knobs) and all(each.price.debt < 0 for each in self._accounts.budgets)
+        has_slack = bool(space.knobs) and not any(each.price.multiplier for each in self._accounts.budgets)
         situation = beliefs.situation(context, self._in_flight.now(context), counts, rng, may_be_bold=has_slack)
         switching = self._switching.penalties(context.get("device", ""), self.problem.switch_cost, len(counts))
         offsets = np.array(

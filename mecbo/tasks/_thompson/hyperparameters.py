@@ -9,7 +9,7 @@ class Hyperparameters:
     exploration: float = 0.35
     """The share of the posterior's deviation at which Thompson samples are drawn."""
     bold_exploration: float = 1.3
-    """The same for a bold sample, which looks for better knobs afar while no budget is in debt."""
+    """The same for a bold sample, which looks for better knobs afar while no budget has a price."""
     bold_share: float = 0.1
     """The share of samples that are bold, at first. It halves by `slow_time`, and falls to a fifth."""
     neglect: float = 12.0
@@ -42,7 +42,7 @@ class Hyperparameters:
     """The deviation of a drifting logarithm, at first. It is then learned."""
     link_drift: float = 0.2
     """The same for a link's."""
-    metric_drift: float = 0.015
+    metric_drift: float = 0.01
     """The same for any metric other than delay."""
     adaptation: float = 0.05
     """The step by which that is learned."""
@@ -52,13 +52,13 @@ class Hyperparameters:
     """How much that threshold widens on a target whose errors come in runs."""
     caution: float = 0.5
     """The weight of the charge on settings unlike those played so far."""
-    curvature: float = 0.25
+    curvature: float = 0.12
     """The weight of the second-order term in the filter's noise."""
     overdue: float = 3.0
     """Deviations of its delay after which a task's silence counts as evidence of an outage."""
     feature_effect: float = 0.2
     """The prior deviation of a feature's effect on a logarithm."""
-    knob_roughness: float = 0.15
+    knob_roughness: float = 0.12
     """The prior deviation of what a quadratic leaves of a knob's effect."""
 
     grid: ClassVar[dict[str, tuple[float, ...]]] = {

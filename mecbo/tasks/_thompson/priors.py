@@ -38,12 +38,12 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(TARGET, LATENCY, 1.5, "long idle"),
         Term(DEVICE, WORK, 0.5, "local", adapts=True),
         Term(DEVICE, WORK, 0.15, adapts=True),
-        Term(DEVICE, LATENCY, 0.3, adapts=True),
-        Term(DEVICE, UPLOAD, 0.3, adapts=True),
+        Term(DEVICE, LATENCY, 0.2, adapts=True),
+        Term(DEVICE, UPLOAD, 0.2, adapts=True),
         Term(DEVICE, WORK, h.drift, "local", drift_time=h.slow_time, adapts=True),
         Term(DEVICE, UPLOAD, h.drift, drift_time=h.slow_time, adapts=True),
-        Term(LINK, LATENCY, 0.5, adapts=True),
-        Term(LINK, UPLOAD, 0.5, adapts=True),
+        Term(LINK, LATENCY, 0.4, adapts=True),
+        Term(LINK, UPLOAD, 0.3, adapts=True),
     ]
     for time, jump in ((h.slow_time, 1.0), (h.fast_time, 0.0)):
         drifting = partial(Term, drift_time=time, adapts=True)
