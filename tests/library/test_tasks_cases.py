@@ -67,7 +67,7 @@ def test_five_open_suggestions_explore_and_are_each_credited_to_their_own_target
     answers = [learner.suggest({"time_s": 0}) for _ in range(5)]
     assert {answer.decision["target"] for answer in answers} == set("abcde")
     for answer in reversed(answers):
-        learner.observe(answer, **took(2 ** "abcde".index(answer.decision["target"])))
+        learner.observe(answer, **took(2 + "abcde".index(answer.decision["target"])))
     expected = [target["expected_delay_s"] for target in learner.status()["targets"].values()]
     assert expected == sorted(expected)
 

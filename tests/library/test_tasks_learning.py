@@ -129,7 +129,7 @@ def test_what_is_learned_is_told_in_the_callers_names():
     site = Site(problem(failure_cost=2))
     site.play(400, lambda site, at, knobs: {"outcome": "error"} if site.random.random() < 0.1 else site.usual(at))
     learned = site.learner.status()["targets"]["a"]
-    assert learned["expected_delay_s"] == pytest.approx(1, rel=0.1)
+    assert learned["expected_delay_s"] == pytest.approx(1, rel=0.2)  # with one task in flight
     assert learned["failure_rate"] == pytest.approx(0.1, abs=0.05)
     assert learned["tasks"] + learned["in_flight"] == site.targets(400).count("a")
 

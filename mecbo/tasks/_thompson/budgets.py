@@ -19,7 +19,7 @@ _TOLERANCE = 0.01  # of the limit
 _SAFE_ENOUGH = 0.9  # of the misses that a share allows
 _FIRST_MULTIPLIER = 0.2
 _DEEP_DEBT = 10.0
-_WARM_UP = 60
+_WARM_UP = 60  # for a share, where one miss is a large step
 _SOBER = 0.1  # the posterior mean's share in a draw's chance of missing
 _SETTLING = 30  # tasks before a miss raises an alert
 
@@ -32,7 +32,7 @@ class BudgetAccount:
     """
 
     def __init__(self, budget: Budget) -> None:
-        self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER, warm_up=_WARM_UP)
+        self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER, warm_up=_WARM_UP if budget.share else 1)
         self.total, self.count, self.recent, self.missing = 0.0, 0, 0.0, 0
         self.spread = math.sqrt(max(budget.share * (1 - budget.share), 0.01)) if budget.share else 0.0
         self.failure_excess = 1.0
@@ -152,4 +152,6 @@ class BudgetAccount:
         if not self.budget.share:
             distance = min(abs(reading - self.wanted), _WILD * self.spread or math.inf)
             spread = math.hypot(math.sqrt(1 - step) * self.spread, math.sqrt(step) * distance)
-            self.spread = max(spread, _TOLERANCE * abs(self.wanted))
+            before, self.spread = self.spread, max(spread, _TOLERANCE * abs(self.wanted))
+            if before and self.spread:  # what is owed stays the same in the metric's own unit
+                self.price.debt *= before / self.spread
