@@ -84,7 +84,11 @@ def _model(h: Hyperparameters, space: Space, name: str, old: Json) -> Json:
         "basis": old["basis"] | {"binary": False},
         "by_device": old["by_device"],
         "time": old["slot"],
-        "scaler": {"scale": survey["origin"], "counts": survey["counts"], "recent": recent},
+        "scaler": {
+            "scale": survey["origin"],
+            "counts": [*survey["counts"][:2], new["scaler"]["counts"][2]],
+            "recent": recent,
+        },
         "covariates": old["covariates"] | {"tracks": [size, signal]},
         "filters": new["filters"]
         | {"belief": [belief.mean, belief.covariance], "log_weight": log_weight}

@@ -16,6 +16,7 @@ _EARLY_REVIEWS = frozenset({1, 2, 3, 4, 6, 8, 12, 16, 24, 32})
 _QUORUM = 8  # readings
 _ALARMS = 3  # that call a review later on
 _WILD = 1e4  # times the unit
+_WILD_MEMORY = 2000  # readings within which a second wild figure confirms the first
 # How far the zero lies under the low costs, in units of the mean's distance above them.
 _MARGIN = 1.6
 BINARY_UNIT = 1.5  # times the gap between a binary cost's two values
@@ -43,7 +44,7 @@ class Scaler:
         self.scale = Scale(0.0, 1.0)
         self.count = 0
         self._alarms = 0
-        self._last_wild = -_RECENT_SLOTS
+        self._last_wild = -_WILD_MEMORY
         self.forget(devices)
 
     def forget(self, devices: int) -> None:
@@ -79,7 +80,7 @@ class Scaler:
         if not (wild_rest or wild.any()):
             return reading
         if not replayed:
-            recurs, self._last_wild = self.count - self._last_wild < _RECENT_SLOTS, self.count
+            recurs, self._last_wild = self.count - self._last_wild < _WILD_MEMORY, self.count
             if recurs:
                 return reading
         return reading._replace(own=np.where(wild, np.nan, reading.own), rest=math.nan)

@@ -19,9 +19,9 @@ _TYPICAL_COST = 0.3  # of a task, within a factor of a few
 class _Draw:
     """A world's settings, and the draws that its family adds."""
 
-    def __init__(self, rng: np.random.Generator, slots: int) -> None:
+    def __init__(self, rng: np.random.Generator, slots: int, most_devices: int) -> None:
         self.rng, self.slots = rng, slots
-        self.devices, self.stations = int(rng.integers(2, 7)), int(rng.integers(2, 4))
+        self.devices, self.stations = int(rng.integers(2, most_devices + 1)), int(rng.integers(2, 4))
         self.power, self.cpu, self.cycles = self.around(0.7, 2), self.around(2e9, 1.5), self.around(8e8, 2)
         delay_weight = float(rng.uniform(0.15, 0.5))
         unlike = 1.05 if rng.random() < 0.6 else 2.0
@@ -128,7 +128,10 @@ FAMILIES: dict[str, Callable[[_Draw], None]] = {
 }
 
 
+_QUICKLY_PLANNED = "textbook", "moving"  # the others' informed policy tries every assignment
+
+
 def draw(family: str, seed: int, slots: int = SLOTS) -> OffloadingScenario:
-    world = _Draw(stream(seed, f"a world of the family {family}"), slots)
+    world = _Draw(stream(seed, f"a world of the family {family}"), slots, 16 if family in _QUICKLY_PLANNED else 5)
     FAMILIES[family](world)
     return parse(OffloadingScenario, world.settings | {"name": family})
