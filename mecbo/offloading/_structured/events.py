@@ -1,5 +1,7 @@
 """Rare events, and what they add to a task's mean cost on each link."""
 
+import copy
+
 import numpy as np
 
 from mecbo._bayes.failures import Tails
@@ -42,6 +44,14 @@ class Events:
     def by_link(self) -> Floats:
         mean = self._tails.mean
         return np.maximum(mean[self._target], mean[self._targets : -1])
+
+    def by_link_with(self, sizes: Floats) -> Floats:
+        """As if these (T,) were added to the targets' totals."""
+        amended = copy.copy(self)
+        amended._tails = copy.copy(self._tails)
+        amended._tails.total = self._tails.total.copy()
+        amended.amend(sizes)
+        return amended.by_link
 
     def observe(self, tasks: Tasks, sizes: Floats | None = None) -> None:
         """`sizes` (n,) is zero for most tasks."""

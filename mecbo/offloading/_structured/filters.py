@@ -9,8 +9,16 @@ from mecbo.offloading._structured.design import Design, Rows, Tasks
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.offloading._structured.jumps import ChangeDetector, Explanation
 from mecbo.offloading._structured.likelihood import Innovation, weigh
-from mecbo.offloading._structured.measurement import FADING, FIRST_NOISE, LOCAL_NOISE, METER_NOISE, Linearised
-from mecbo.offloading._structured.prior import REGIMES, column
+from mecbo.offloading._structured.measurement import (
+    FADING,
+    FIRST_NOISE,
+    LOCAL_NOISE,
+    METER_NOISE,
+    RADIO_NOISE,
+    SERVER_NOISE,
+    Linearised,
+)
+from mecbo.offloading._structured.prior import column
 from mecbo.offloading._structured.scale import BINARY_UNIT
 from mecbo.typing import Floats, Ints, Json
 
@@ -38,7 +46,9 @@ class Filters:
         curves = design.shared_curves
         self.of_curves = self.belief.at(curves[:, :, None], curves[:, None])  # where their covariances are kept
         self.log_weight = LOG_PRIOR - LOG_PRIOR.max()
-        self.noise = np.tile(FIRST_NOISE, (len(REGIMES), 1))
+        self.noise = FIRST_NOISE + column("noise") ** 2 * np.isin(
+            np.arange(5), [LOCAL_NOISE, RADIO_NOISE, SERVER_NOISE]
+        )
         self._noise_evidence = np.full(self.noise.shape, _NOISE_MEMORY[0])
         self._detector = ChangeDetector(len(design.space.links.target), len(design.space.targets), h.station_change)
 
@@ -57,13 +67,14 @@ class Filters:
         leader = self.leader
         return slice(leader, leader + 1)
 
-    def learn(self, rows: Rows, cost: Floats, summed: bool, age: int, spike_rate: Floats) -> Lesson:
-        """Take in costs (O,) that were measured `age` slots ago, each of which is a spike with the chance given."""
+    def learn(self, rows: Rows, cost: Floats, summed: bool, age: int, spikes: tuple[Floats, float]) -> Lesson:
+        """Take in costs (O,) that were measured `age` slots ago. `spikes` is from `Spikes.chance`."""
         noise, sign, log_cost = self._aged_noise(age) if age else self.noise, self._design.sign, np.log(cost)
         fit = Linearised(self.belief, rows, noise, summed, sign)
         innovation, leader = weigh(fit, log_cost), self.leader
         lesson = Lesson(fit.cost[leader], np.sqrt(innovation.variance[leader]))
-        explained = self._detector.explain(fit, innovation, noise[:, FADING, None], _SPIKE_DENSITY * spike_rate)
+        spike = _SPIKE_DENSITY * spikes[0] * (cost > fit.cost + spikes[1] if sign > 0 else cost < fit.cost / 4)
+        explained = self._detector.explain(fit, innovation, noise[:, FADING, None], spike)
         if explained is None:
             self._detector.clear(rows.tasks)
             self._score(fit, innovation, innovation.density)

@@ -64,7 +64,7 @@ class Guard:
         """The scales' zeros, and the mean of spikes and failures."""
         link, objective, total = Tasks.of(self._space, played).link, self._situation.objective, 0.0
         for model in objective.costs.values():
-            spikes = model.spike_costs()
+            spikes = model.spikes.costs()
             total += model.scale.zero * len(link) + (0 if spikes is None else model.scale.unit * spikes[link].sum())
         if self._failing is not None:
             total += self._failing[link].sum() * (self._situation.problem.charge(objective.usual) - objective.usual)

@@ -72,7 +72,7 @@ class ChangeDetector:
         fade = fit.pool(
             fits * (remote & (fit.sign * growth > 0)) * _FADE_DEPTH * fading * np.exp(np.minimum(own, 0)) / slope
         )
-        fade = fade + spike * (surprising & (fit.sign * growth > 0))
+        fade = fade + spike * surprising
         chance = np.where(remote, _LINK_CHANCE, _RARE_CHANCE) + self.link[:, link]
         by_device = fits * chance * density(own, slope, np.where(remote, _LINK_SIZE, _RARE_SIZE))
 

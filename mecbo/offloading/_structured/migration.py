@@ -11,9 +11,9 @@ from mecbo.offloading._structured.model import Model
 from mecbo.offloading._structured.prior import TEXTBOOKS, Parameters
 from mecbo.typing import Floats, Ints, Json
 
-# Version 1 had five regimes; the sixth starts from the first. Its parameters were 28 shared ones, then four groups of
+# Version 1 had five regimes, and the others start from its first. It had 28 shared parameters, then four groups of
 # one for each station, then each device's ten, followed by two groups of one for each station.
-_REGIMES = [0, 1, 2, 3, 4, 0]
+_REGIMES = [0, 1, 2, 3, 4, 0, 0]
 _SHARED, _OWN = 28, 10
 
 
@@ -71,7 +71,7 @@ def _model(h: Hyperparameters, space: Space, name: str, old: Json) -> Json:
     belief = parameters.prior()
     belief.inherit(_belief(filters["belief"]), _sources(parameters, space))
     log_weight = filters["log_weight"][_REGIMES]
-    log_weight[-1] += LOG_PRIOR[-1] - LOG_PRIOR[0]
+    log_weight[5:] += LOG_PRIOR[5:] - LOG_PRIOR[0]
     size, (common, anchor, level) = old["covariates"]["tracks"]
     signal = [np.append(common, np.nan)[:1], by_link(anchor, np.nan), by_link(level, 0)]
     tables = survey["recent"]["tables"]

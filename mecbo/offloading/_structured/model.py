@@ -73,10 +73,6 @@ class Model:
         regimes = regimes or self.filters.leading
         return Linearised(self.forecast(regimes, time), rows, self.filters.noise[regimes], summed, self.sign)
 
-    def spike_costs(self) -> Floats | None:
-        """What spikes add to the mean cost on each link, (L,), or None if there have been none."""
-        return self.spikes.usual * self.spikes.sizes.by_link if self.spikes.sizes.any else None
-
     def learn(self, reading: Reading) -> Surprise:
         if self.sign < 0:
             reading = reading._replace(own=-reading.own, rest=-reading.rest)

@@ -37,6 +37,7 @@ class Regime(NamedTuple):
     load_slope: float = 1  # of a task's log server cost in the log count of tasks there; below 0, they share a cost
     server_level: float = 0  # added to the textbook's log server cost
     interference: float = 0  # the slope of a link's log SNR in the log of the power that others send
+    noise: float = 0  # the deviation of a task's log cost at first, where it is large, as when sizes are not reported
 
 
 # Saved states hold one filter for each, in this order.
@@ -47,6 +48,7 @@ REGIMES = (
     Regime("volatile", 0.12, 0, 1, 2.4, 0.013, 0.4, 0.4, 2e-2),
     Regime("drifting", 0.2, 0.9, 12, 1.15, 5e-4, 0.1, 0.1, 5e-4),
     Regime("steady", 0.02, 0.5, 1, 1.05, 1e-4, 0.05, 0.05, 1e-5, interference=-0.7),
+    Regime("steady", 0.004, 0.2, 1, 1.05, 1e-4, 0.05, 0.05, 1e-5, noise=0.45),
 )
 INTERFERING = 5
 

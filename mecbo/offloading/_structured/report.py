@@ -25,7 +25,7 @@ def predict(situation: Situation, tasks: Tasks, interval: Interval) -> Json:
     for name, model in situation.objective.costs.items():
         fit, (zero, unit, _) = model.expect(situation.time, model.rows(tasks, situation.features[name])), model.scale
         cost = model.sign * unit * fit.cost.item() * math.exp(min(fit.variance.item(), 4) / 2)
-        variance, spikes = min(fit.variance.item() + fit.noise.item(), 4), model.spike_costs()
+        variance, spikes = min(fit.variance.item() + fit.noise.item(), 4), model.spikes.costs()
         low, high = (
             cost * math.exp(model.sign * z * variance**0.5 - variance / 2) for z in (interval.low, interval.high)
         )
@@ -46,7 +46,7 @@ def expected_costs(situation: Situation, last_target: Ints) -> Json:
     rows = model.rows(
         Tasks(device, target, np.arange(len(device)), setting, load), situation.features[name], model.sent
     )
-    fit, spikes = model.expect(None, rows, summed=False), model.spike_costs()
+    fit, spikes = model.expect(None, rows, summed=False), model.spikes.costs()
     margin = np.exp(model.sign * _NORMAL_95 * np.minimum(np.sqrt(fit.variance[0]), 10))
     costs = model.sign * fit.cost[0] * np.array([np.ones(len(margin)), 1 / margin, margin])
     costs = zero + unit * (costs if spikes is None else costs + spikes)

@@ -75,6 +75,7 @@ class Sample:
         harm = belief.mean[0, parameters.shared.interference :][:2]
         self.interferes = design.has_senders and bool(np.abs(harm).max() > _NOTABLE_HARM)
         self._harm: Floats | None = None
+        self._spikes = model.spikes.costs(rng)
         if self.interferes:
             self.face(model.sent)
 
@@ -106,7 +107,7 @@ class Sample:
 
     def prices(self, knob: Ints) -> list[Prices]:
         """At these candidates (L,): for the draw, and for the leader's mean."""
-        design, spikes = self._model.design, self._model.spike_costs()
+        design, spikes = self._model.design, self._spikes
         log_power = self._terms.log_power[design.knob_row, knob]
         first = self._first * self._curve[:, design.knob_row, knob]
         fixed = np.zeros(len(knob)) if spikes is None else spikes

@@ -12,7 +12,9 @@ from mecbo.offloading._structured.filters import Lesson
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.typing import Floats, Ints, Json
 
-_LEAST_SIZE = 0.5  # in usual costs
+# In usual costs.
+_LEAST_SIZE, _LEAST_SHORTFALL = 1.0, 0.5  # of a cost, and of a reward
+_PLAIN = 4.0  # a smaller one may be noise, which the filter must be left to learn
 _RUINOUS = 50.0  # a spike however unsure the prediction was, or Thompson sampling would keep paying for it
 _UNSEEN_RATE = 1e-3
 _MOST_SHARED = 32
@@ -32,10 +34,24 @@ class Spikes:
         self._loads, self._blame = np.zeros((2, 0, len(space.targets)))
         self._amounts, self._in_totals = np.zeros((0, 2)), Tails(1)
 
-    def chance(self, tasks: Tasks, summed: bool) -> Floats:
-        """(O,)"""
+    def chance(self, tasks: Tasks, summed: bool) -> tuple[Floats, float]:
+        """That each observation is a spike, (O,); and the least excess that the filter may put down to one."""
         rate = self.rates.by_target[tasks.target]
-        return np.minimum(rate.sum(keepdims=True), 1) if summed else rate
+        return np.minimum(rate.sum(keepdims=True), 1) if summed else rate, _PLAIN * self.usual
+
+    def costs(self, rng: np.random.Generator | None = None) -> Floats | None:
+        """What spikes add to the mean cost on each link, (L,), or None if there have been none.
+
+        With `rng`, shared blame goes whole to a culprit drawn by it (the Gumbel-max trick). Tasks then leave each
+        suspect in turn, which is what tells them apart.
+        """
+        if not self.sizes.any:
+            return None
+        if rng is None or not len(self._blame):
+            return self.usual * self.sizes.by_link
+        culprit = (self._blame / rng.exponential(size=self._blame.shape[1])).argmax(axis=1)
+        drawn = np.bincount(culprit, self._amounts[:, 0], self._blame.shape[1])
+        return self.usual * self.sizes.by_link_with(drawn - self._amounts[:, 0] @ self._blame)
 
     def observe(self, tasks: Tasks, cost: Floats, lesson: Lesson, sign: int) -> None:
         count = len(tasks.target)
@@ -45,7 +61,7 @@ class Spikes:
         self._amounts[:, 0] /= growth
         excess = sign * (cost - lesson.expected) / self.usual
         spiked = sign * np.log(cost / lesson.expected) > self._h.spike_threshold * lesson.deviation
-        spiked = (spiked & (excess > _LEAST_SIZE)) | (excess > _RUINOUS)
+        spiked = (spiked & (excess > (_LEAST_SIZE if sign > 0 else _LEAST_SHORTFALL))) | (excess > _RUINOUS)
         is_own = len(cost) == count and spiked.any()
         self.sizes.observe(tasks, spiked * excess if is_own else None)
         self.rates.observe(tasks, spiked.astype(float) if is_own else None)
