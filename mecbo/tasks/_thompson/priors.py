@@ -20,14 +20,14 @@ _MOST_CROSSED = 64  # products of a feature and a knob
 
 def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -> list[Term]:
     terms = [
-        Term(SHARED, WORK, 1.0, mean=math.log(0.6)),
-        Term(SHARED, LATENCY, 1.0, mean=math.log(0.15)),
-        Term(SHARED, UPLOAD, 1.0, mean=math.log(0.2)),
+        Term(SHARED, WORK, 1.0, mean=math.log(0.4)),
+        Term(SHARED, LATENCY, 1.0, mean=math.log(0.3)),
+        Term(SHARED, UPLOAD, 1.0, mean=math.log(0.3)),
         Term(SHARED, WORK, 0.5, "size alone", mean=0.5),
         Term(SHARED, WORK, 0.3, "work", mean=1.0),
         Term(SHARED, WORK, 0.1, "size"),
         Term(SHARED, UPLOAD, 0.25, "size", mean=1.0),
-        Term(SHARED, WORK, 0.7, "local", mean=0.5),
+        Term(SHARED, WORK, 0.7, "local", mean=0.9),
         Term(TARGET, WORK, 0.7, jump=0.3),
         Term(TARGET, LATENCY, 1.0, jump=0.3),
         Term(TARGET, UPLOAD, 0.6, jump=0.3),
@@ -42,6 +42,9 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
         Term(DEVICE, UPLOAD, 0.2, adapts=True),
         Term(DEVICE, WORK, h.drift, "local", drift_time=h.slow_time, adapts=True),
         Term(DEVICE, UPLOAD, h.drift, drift_time=h.slow_time, adapts=True),
+        # If the first delays were put down to work, a link's effect must still have somewhere to go.
+        Term(LINK, WORK, 0.1, adapts=True),
+        Term(LINK, WORK, h.link_drift / 3, drift_time=h.fast_time, adapts=True),
         Term(LINK, LATENCY, 0.4, adapts=True),
         Term(LINK, UPLOAD, 0.3, adapts=True),
     ]
