@@ -3,9 +3,10 @@
 import asyncio
 import io
 import shutil
+import sys
 import tempfile
 import threading
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, cast
 
@@ -22,6 +23,9 @@ _EXPORTS, _IMPORTS = "/export", "/import"
 _IN_MEMORY = 4 * 2**20
 _CHUNK = 2**20
 _POLL_S = 0.02
+_SWITCH_S = 0.0001
+_usual_switch_s: list[float] = []  # once for each transfer that is running
+_switch_lock = threading.Lock()
 
 
 class _Spool:
@@ -51,7 +55,7 @@ class _Spool:
 async def send_export(request: Request, id: str) -> Response:
     """A short one is sent whole. A long one sets out at once, and a fault then breaks the connection."""
     spool = _Spool()
-    work = request.app.state.runner.in_turn(_EXPORTS, service(request).export, id, cast(IO[bytes], spool))
+    work = request.app.state.runner.in_turn(_EXPORTS, _giving_way, service(request).export, id, cast(IO[bytes], spool))
     writing = asyncio.ensure_future(work)
     writing.add_done_callback(lambda ended: ended.cancelled() or ended.exception())  # or asyncio would log it again
     headers = {"Content-Disposition": f'attachment; filename="{id}.jsonl"'}
@@ -87,7 +91,19 @@ async def take_import(request: Request, id: str | None) -> Json:
     with _room_on_disk(), tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
         room_mb = max(shutil.disk_usage(tempfile.gettempdir()).free, _IN_MEMORY) // 2**20
         await read_body(request, request.app.state.settings.max_import_mb or room_mb, file.write)
-        return await request.app.state.runner.in_turn(_IMPORTS, service(request).import_, file, id)
+        return await request.app.state.runner.in_turn(_IMPORTS, _giving_way, service(request).import_, file, id)
+
+
+def _giving_way(transfer: Callable[..., Any], *arguments: Any) -> Any:
+    """Another call asks for the interpreter dozens of times, and beside a transfer waits a whole interval for each."""
+    with _switch_lock:
+        _usual_switch_s.append(sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_S)
+    try:
+        return transfer(*arguments)
+    finally:
+        with _switch_lock:
+            sys.setswitchinterval(_usual_switch_s.pop())
 
 
 @contextmanager

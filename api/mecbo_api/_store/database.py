@@ -142,7 +142,7 @@ class Database:
             started = time.perf_counter()
             yield connection
         if self.is_sqlite:
-            time.sleep(min(time.perf_counter() - started + 0.002, 0.1))
+            time.sleep(min(3 * (time.perf_counter() - started), 0.1))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -15,7 +15,7 @@ from mecbo_api._store.tables import snapshot_parts, snapshots
 
 FORMAT = 1
 RELEASE = version("mecbo")
-PART_BYTES = 2**19
+PART_BYTES = 2**20
 
 _p = snapshot_parts.c
 

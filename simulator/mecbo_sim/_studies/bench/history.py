@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import time
 import uuid
 from collections.abc import Iterator
@@ -34,7 +35,8 @@ _ROOM = {
 
 def run(study: Study) -> None:
     _room(study)
-    _upgrade(study)
+    with patch.object(logging.getLogger("mecbo_api.store"), "disabled", True):  # it warns of the case that is timed
+        _upgrade(study)
 
 
 def _room(study: Study) -> None:

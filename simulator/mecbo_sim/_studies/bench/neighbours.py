@@ -19,7 +19,7 @@ from mecbo_sim._studies.bench.traffic import STALLED_S, Workload
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.catalog import load_scenario
 
-PERIOD_S = 0.02
+PERIOD_S = 0.05  # several times a quiet slot, or the deployment would be waiting for itself
 LARGE = 5_000
 LOGGED_SLOTS = 20_000
 LONGEST_S = 600
@@ -44,7 +44,7 @@ class Caller:
 
 
 def run(study: Study) -> None:
-    quiet_slots = study.slots(study.size(200, 750))
+    quiet_slots = study.slots(study.size(100, 300))
     jobs = {"A long log": _log(study), "Its export and import": _transfer, "A large deployment": _large(study)}
     with local_server("--no-warm-up") as server, study.sweep.progress("Neighbours", len(jobs)) as advance:
         with Client(server.url) as client:
