@@ -74,7 +74,7 @@ def demo(
             present(Results(scenario, race.runs()), out)
             if absence:
                 show(absence)
-            show(_saving(client.get(TASKS_ID)))
+            show(_saving(client.get(TASKS_ID)["learned"]["holdout"]))
             if keep:
                 race.pace_s = PACE_AFTERWARDS_S
                 with suppress(KeyboardInterrupt):
@@ -82,7 +82,7 @@ def demo(
                     race.go_on(send_tasks)
 
 
-def _saving(deployment: Json) -> str:
-    holdout = deployment["learned"]["holdout"]
-    held_out = f"{holdout['baseline']['decisions']:,} of {deployment['suggestions']:,} tasks"
+def _saving(holdout: Json) -> str:
+    baseline, controller = (holdout[arm]["decisions"] for arm in ("baseline", "controller"))
+    held_out = f"{baseline:,} of {baseline + controller:,} tasks"
     return f"Tasks: {held_out} were held out for the rule {HOLDOUT['baseline']}. {holdout['message']}"
