@@ -88,7 +88,10 @@ def _load(study: Study, source: str, most: int | None = None) -> Scenario:
     if plain.kind == "offloading":
         flags = REAL_DATA.get(plain.model_dump()["radio"]["model"], ())
     else:
-        flags = tuple(plain.model_dump().get("data") or ())
+        keys = plain.model_dump()
+        flags = tuple(keys.get("data") or ())
+        if "replays" in keys and not study.choices.scenarios:  # unless named, it takes only the data it is made for
+            flags = tuple(flag for flag in flags if flag == keys["replays"])
     switches = [(f"--{key.removeprefix('data.')}", key, path) for key, path in study.data(*flags).items()]
     slots = study.slots(min(plain.slots, most or plain.slots))
     return load_with_flags(source, settings, [*switches, ("--slots", "slots", slots)])
