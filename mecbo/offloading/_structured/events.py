@@ -45,13 +45,13 @@ class Events:
         mean = self._tails.mean
         return np.maximum(mean[self._target], mean[self._targets : -1])
 
-    def by_link_with(self, sizes: Floats) -> Floats:
-        """As if these (T,) were added to the targets' totals."""
+    def by_link_with(self, sizes: Floats, scale: Floats) -> Floats:
+        """As if `sizes` (T,) were added to the targets' totals, and then scaled by target."""
         amended = copy.copy(self)
         amended._tails = copy.copy(self._tails)
         amended._tails.total = self._tails.total.copy()
         amended.amend(sizes)
-        return amended.by_link
+        return amended.by_link * scale[self._target]
 
     def observe(self, tasks: Tasks, sizes: Floats | None = None) -> None:
         """`sizes` (n,) is zero for most tasks."""

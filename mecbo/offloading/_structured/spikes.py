@@ -42,16 +42,20 @@ class Spikes:
     def costs(self, rng: np.random.Generator | None = None) -> Floats | None:
         """What spikes add to the mean cost on each link, (L,), or None if there have been none.
 
-        With `rng`, shared blame goes whole to a culprit drawn by it (the Gumbel-max trick). Tasks then leave each
-        suspect in turn, which is what tells them apart.
+        With `rng` it is a Thompson sample. Shared blame goes whole to a culprit drawn by it (the Gumbel-max trick), so
+        tasks leave each suspect in turn, which tells them apart. After k spikes, a target's mean is scaled by
+        Gamma(2k − 1)/2k, so one unlucky slot does not keep it unused, and its few tasks unrefuted.
         """
         if not self.sizes.any:
             return None
-        if rng is None or not len(self._blame):
+        if rng is None:
             return self.usual * self.sizes.by_link
-        culprit = (self._blame / rng.exponential(size=self._blame.shape[1])).argmax(axis=1)
-        drawn = np.bincount(culprit, self._amounts[:, 0], self._blame.shape[1])
-        return self.usual * self.sizes.by_link_with(drawn - self._amounts[:, 0] @ self._blame)
+        targets = self._blame.shape[1]
+        culprit = (self._blame / rng.exponential(size=targets)).argmax(axis=1)
+        size, count = (np.bincount(culprit, each, targets) - each @ self._blame for each in self._amounts.T)
+        spikes = np.maximum(self.rates.totals + count, 1)
+        scale = rng.standard_gamma(2 * spikes - 1) / (2 * spikes)
+        return self.usual * self.sizes.by_link_with(size, scale)
 
     def observe(self, tasks: Tasks, cost: Floats, lesson: Lesson, sign: int) -> None:
         count = len(tasks.target)
