@@ -34,7 +34,7 @@ from mecbo.offloading._structured.timing import Timing, backlog_by_link, count_b
 from mecbo.typing import Floats, Json
 
 _ALERTS_AFTER = 20  # observations; every budget is briefly off at the start
-_PARTS = "objective", "failures", "timing", "changes", "switching"
+_PARTS = "objective", "failures", "timing", "changes", "switching", "probes"
 _RARER_PROBES = 100.0  # for a switch cost of one usual task
 
 
@@ -62,7 +62,7 @@ class StructuredTvbo(OffloadingController):
         h, space = self.hyperparameters, self.space
         self._h, self._assigner = h, Assigner(space, problem.seats)
         self._objective, self._failures = Objective(h, problem), Failures(h, space)
-        self._probes, self._timing, self._changes = Probes(h, len(space.targets)), Timing(), Changes()
+        self._probes, self._timing, self._changes = Probes(h, space), Timing(), Changes()
         self._interval, self._account = Interval(), GuardrailAccount()
         self._switching = Switching(h, space)
 
@@ -93,7 +93,7 @@ class StructuredTvbo(OffloadingController):
             return
         if "interval" in memo and "applied" not in observation.feedback and not lost.any():
             self._interval.correct(observation.feedback["cost"], *memo["interval"])
-        if (doubt := self._probes.note(tasks.target)[1:]).any() and not objective.cost.scale.binary:
+        if (doubt := self._probes.note(tasks)[1:]).any() and not objective.cost.scale.binary:
             objective.cost.doubt(doubt)
         self._failures.observe(time, tasks, lost[tasks.device], live=observation.suggested is not None)
         self._changes.note(objective.models["cost"], observation.slot, objective.learn(observation, blank))
@@ -110,7 +110,7 @@ class StructuredTvbo(OffloadingController):
     def change(self, problem: OffloadingProblem) -> None:
         lineage = Lineage(self.space, problem.space)
         self._switching.change(lineage)
-        self._probes.unused_for = np.where(lineage.target < 0, 0, self._probes.unused_for[lineage.target])
+        self._probes.change(lineage)
         if not _same_baseline(self.problem.guardrail, problem.guardrail):
             self._account = GuardrailAccount()
         self._changes.abandon()
@@ -121,16 +121,11 @@ class StructuredTvbo(OffloadingController):
 
     def save(self) -> Json:
         accounts = {"interval": asdict(self._interval), "account": asdict(self._account)}
-        return (
-            {name: getattr(self, f"_{name}").save() for name in _PARTS}
-            | accounts
-            | {"unused_for": self._probes.unused_for}
-        )
+        return {name: getattr(self, f"_{name}").save() for name in _PARTS} | accounts
 
     def load(self, state: Json) -> None:
         for name in _PARTS:
             getattr(self, f"_{name}").load(state[name])
-        self._probes.unused_for = state["unused_for"]
         self._interval, self._account = Interval(**state["interval"]), GuardrailAccount(**state["account"])
 
     def migrate(self, state: Json, version: int) -> None:

@@ -111,6 +111,10 @@ class Situation:
                 sent = np.where(sent * power > 0, np.sqrt(sent * power), power)
                 for sample in interfering:
                     sample.face(sent)
+        for link in discounts:
+            if rng is not None and self.problem.space.links.target[link] == 0:
+                # A CPU may have been written off for a frequency that was too low, which trying it again cannot show.
+                knob[link] = min(knob[link] + rng.integers(self.values.shape[1] // 4 + 1), self.values.shape[1] - 1)
         return Choice(chosen, knob, guess)
 
     def played(self, choice: Choice) -> DecisionArrays:

@@ -1,25 +1,28 @@
-"""Second chances for targets that nobody uses, and for the levels beside a knob's present one.
+"""Second chances for targets that nobody uses, links that were hardly tried, and the levels beside a knob's present one.
 
 A belief that is confidently wrong about a target keeps every device away from it, so nothing ever corrects it.
 """
 
 import numpy as np
 
-from mecbo.offloading._space import DecisionArrays, Space
+from mecbo.offloading._space import DecisionArrays, Lineage, Space
+from mecbo.offloading._structured.design import Tasks
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
-from mecbo.typing import Floats, Ints, Mask
+from mecbo.typing import Floats, Json, Mask
 
 _DOUBT_PER_SLOT, _MOST_DOUBT = 0.005, 0.5
 
 
 class Probes:
-    def __init__(self, h: Hyperparameters, targets: int) -> None:
+    def __init__(self, h: Hyperparameters, space: Space) -> None:
         self._h = h
-        self.unused_for = np.zeros(targets, int)  # observations
+        self.unused_for = np.zeros(len(space.targets), int)  # observations
+        self.tries = np.zeros(len(space.links.target) + 1, int)  # the last place takes links that are not permitted
 
-    def note(self, target: Ints) -> Floats:
+    def note(self, tasks: Tasks) -> Floats:
         """Returns a variance (T,) for each neglected target now in use, lest its cost be passed off as noise."""
-        used = np.bincount(target, minlength=len(self.unused_for)) > 0
+        used = np.bincount(tasks.target, minlength=len(self.unused_for)) > 0
+        self.tries[tasks.link] += 1
         neglect = self.unused_for * (used & (self.unused_for > self._h.probe_after))
         self.unused_for = (self.unused_for + 1) * ~used
         return np.minimum(_DOUBT_PER_SLOT * neglect, _MOST_DOUBT)
@@ -33,7 +36,21 @@ class Probes:
                 and (links := np.flatnonzero(usable & (space.links.target == target))).size
             ):
                 discounts[int(links[rng.integers(links.size)])] = 1 - rng.random()
+        if self.tries.max() > self._h.probe_after * patience and rng.random() < self._h.probe_chance:
+            links = np.flatnonzero(usable & (self.tries[:-1] < self._h.least_tries) & (space.links.target > 0))
+            if links.size:
+                discounts[int(links[rng.integers(links.size)])] = 1 - rng.random()
         return discounts
+
+    def change(self, lineage: Lineage) -> None:
+        self.unused_for = np.where(lineage.target < 0, 0, self.unused_for[lineage.target])
+        self.tries = np.append(np.where(lineage.link < 0, 0, self.tries[lineage.link]), 0)
+
+    def save(self) -> Json:
+        return {"unused_for": self.unused_for, "tries": self.tries.copy()}
+
+    def load(self, state: Json) -> None:
+        self.unused_for, self.tries = state["unused_for"], state["tries"]
 
     def try_next_level(self, space: Space, played: DecisionArrays, rng: np.random.Generator) -> None:
         """Now and then, move one device's knob a level up or down. Draws alone move too little to reach the next."""

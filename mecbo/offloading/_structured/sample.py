@@ -101,7 +101,8 @@ class Sample:
             self._belief.covariance[0].take(self._model.filters.of_curves),
         )
         variance = np.vecdot((basis.reshape(2, -1, SHARED_TERMS) @ within).reshape(basis.shape), basis)
-        curve = self._curve[0] * np.exp(design.sign * np.minimum(self._h.caution * variance, 20))
+        curve = self._curve[1] * (self._curve[0] / self._curve[1]) ** self._h.knob_exploration
+        curve *= np.exp(design.sign * np.minimum(self._h.caution * variance, 20))
         costs = self._first[0, :, None] * curve[design.knob_row] * self._airtime(0, log_power, _FOR_POWER)
         return costs if self._harm is None else costs + self._harm[:, None] * np.exp(log_power)
 
