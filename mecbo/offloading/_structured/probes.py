@@ -1,4 +1,4 @@
-"""Second chances for targets that nobody uses, links that were hardly tried, and the levels beside a knob's present one.
+"""Second chances for unused targets, for links that were hardly tried, and for the levels beside a knob's own.
 
 A belief that is confidently wrong about a target keeps every device away from it, so nothing ever corrects it.
 """
