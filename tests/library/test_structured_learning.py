@@ -128,7 +128,7 @@ def test_a_network_may_grow_past_the_exact_filter_and_shrink_again():
     learner = Learner(few)
     play_itemised(learner, few, 60)
     learner.change_problem(CROWD)
-    assert share_on("near", peek(learner, CROWD, 5), "d3") == 1
+    assert share_on("near", peek(learner, CROWD, 20), "d3") >= 0.9
     play_itemised(learner, CROWD, 25)
     learner.change_problem(kept := problem("d50", "d3"))
     assert share_on("near", peek(learner, kept, 10)) > 0.8

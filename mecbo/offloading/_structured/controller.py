@@ -203,7 +203,8 @@ class StructuredTvbo(OffloadingController):
                 if rng is None
                 else situation.played(situation.choose(self._assigner, None, failing, penalties, {}))
             )
-            guard = Guard(guardrail, situation, failing, guess)
+            # Silence that no later answer has confirmed may be the meter's, so it cannot excuse leaving the baseline.
+            guard = Guard(guardrail, situation, self._failures.chances(now, [], [], retry=False), guess)
             played, memo["risk"] = self._guarded(guard, context, played, guess, pending, rng)
         decision = space.decision(situation.active, *played[:3])
         if not cost.readings:
@@ -230,7 +231,7 @@ class StructuredTvbo(OffloadingController):
         if self._account.decisions and self._objective.cost.readings:
             at_risk = sum((each.memo or {}).get("risk", 0.0) for each in pending)
             wishes = iter([guess]) if rng is None else retreats(self.space, draw, guess, guard.baseline, rng)
-            played, risk = guard.first_affordable(self._account, at_risk, wishes)
+            played, risk = guard.first_affordable(self._account, at_risk, self._probes.tries == 0, wishes)
         if self.problem.capacity:  # devices that cannot follow the baseline may have taken its seats
             played = played._replace(target=self.problem.within_capacity(context, played.target))
         return played, risk

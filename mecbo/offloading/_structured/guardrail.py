@@ -13,9 +13,10 @@ from mecbo.offloading._structured.decision import Situation
 from mecbo.offloading._structured.design import Rows, Tasks
 from mecbo.offloading._structured.measurement import FADING, bounded, softplus
 from mecbo.offloading._structured.model import Model
-from mecbo.typing import Floats, Ints
+from mecbo.typing import Floats, Ints, Mask
 
 _BAD_CHANCE = 0.02  # a bad outcome is one this unlikely
+_UNTRIED = 1.5  # usual costs more at risk on a link that was never tried, of which only the prior speaks
 _NUDGE = 0.2  # of the way from the baseline's knobs to the draw's
 
 
@@ -41,16 +42,18 @@ class Guard:
         return total
 
     def first_affordable(
-        self, account: GuardrailAccount, at_risk: float, wishes: Iterator[DecisionArrays]
+        self, account: GuardrailAccount, at_risk: float, untried: Mask, wishes: Iterator[DecisionArrays]
     ) -> tuple[DecisionArrays, float]:
         """The first wish that surely beats the baseline on average, or whose risk the credit covers, with that risk."""
         reference, seats = self.reference(), self._situation.problem.seats
+        typical = self._situation.objective.cost.scale.unit * self._situation.objective.cost.spikes.usual
         for wish in wishes:
             if (np.bincount(wish.target[wish.target >= 0], minlength=len(seats)) > seats).any():
                 continue
             bad = [_bad_costs(model, self._situation.time, rows) for model, rows in self._rows(wish)]
             bad_mean, bad_slot = (np.sum(bad, axis=0) + self._beside_usual(wish)).tolist()
-            risk = 0.0 if bad_mean <= reference else bad_slot - reference
+            unknown = np.count_nonzero(untried[Tasks.of(self._space, wish).link]) * _UNTRIED * typical
+            risk = 0.0 if bad_mean <= reference else bad_slot + unknown - reference
             if account.affords(risk, at_risk, self._guardrail.max_regression):
                 return wish, risk
         return self.baseline, 0.0

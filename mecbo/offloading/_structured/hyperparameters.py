@@ -8,15 +8,15 @@ from typing import ClassVar
 class Hyperparameters:
     exploration: float = 0.66
     """The share of the posterior's deviation at which Thompson samples are drawn."""
-    knob_exploration: float = 0.55
-    """The share of that by which a knob is set. Its curve is smooth, so small steps teach much."""
+    knob_exploration: float = 0.6
+    """The share of that by which a knob is set, where devices are alike and so share what small steps teach."""
     drift: float = 6e-6
     """The variance that the logarithm of a level gains in a slot, in a steady network."""
     unlike: float = 0.0
     """How unlike the devices and the textbook are taken to be in every regime, from 0 to 1."""
     forgetting: float = 0.002
     """The rate at which a regime's weight returns to its prior."""
-    station_change: float = 8e-4
+    station_change: float = 2e-3
     """The chance in a slot that a station's speed changes abruptly."""
     caution: float = 0.6
     """The weight of a knob setting's variance in its price. At 0.5 that is a log-normal's mean over its median."""
@@ -26,7 +26,7 @@ class Hyperparameters:
     """In each slot from then on. A neighbouring level of a knob is tried as often."""
     least_tries: float = 5.0
     """A link that has been tried less often gets second chances too."""
-    spike_threshold: float = 4.5
+    spike_threshold: float = 3.8
     """Deviations above its prediction from which a cost is a spike."""
     spike_memory: float = 1000.0
     """Slots over which spikes and failures are forgotten."""
@@ -39,14 +39,14 @@ class Hyperparameters:
 
     grid: ClassVar[dict[str, tuple[float, ...]]] = {
         "exploration": (0.45, 0.66, 0.9),
-        "knob_exploration": (0.35, 0.55, 1.0),
+        "knob_exploration": (0.35, 0.6, 1.0),
         "drift": (2e-6, 6e-6, 2e-5),
         "unlike": (0.0, 0.2, 0.45),
-        "station_change": (2e-4, 8e-4, 3e-3),
+        "station_change": (5e-4, 2e-3, 8e-3),
         "caution": (0.3, 0.6, 1.0),
         "probe_after": (8.0, 15.0, 40.0),
         "least_tries": (0.0, 5.0, 12.0),
-        "spike_threshold": (3.0, 4.5, 7.0),
+        "spike_threshold": (2.5, 3.8, 6.0),
         "spike_memory": (300.0, 1000.0, 3000.0),
         "blame": (1.1, 1.3, 2.0),
     }

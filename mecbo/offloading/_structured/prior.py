@@ -81,7 +81,7 @@ class _Group:
     def __init__(self, h: Hyperparameters, unlike: float = 0.0) -> None:
         self.size = 0
         self._parts: list[Floats] = []
-        self._drift, self._unlike = h.drift * column("churn"), np.maximum(column("unlike"), max(unlike, h.unlike))
+        self._drift, self.unlike = h.drift * column("churn"), np.maximum(column("unlike"), max(unlike, h.unlike))
 
     @property
     def table(self) -> Floats:
@@ -97,7 +97,7 @@ class _Group:
         return self.size - count
 
     def between(self, alike: float, unlike: float) -> Floats:
-        return alike * (unlike / alike) ** self._unlike
+        return alike * (unlike / alike) ** self.unlike
 
 
 class Shared(_Group):

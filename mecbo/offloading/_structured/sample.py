@@ -74,6 +74,7 @@ class Sample:
         self._fading, self._variance = noise[FADING] * parameters.remote, parameters.link_variance(belief)
         harm = belief.mean[0, parameters.shared.interference :][:2]
         self.interferes = design.has_senders and bool(np.abs(harm).max() > _NOTABLE_HARM)
+        self._knob_exploration = h.knob_exploration + (1 - h.knob_exploration) * parameters.device.unlike[k, 0]
         self._harm: Floats | None = None
         self._spikes = model.spikes.costs(rng)
         if self.interferes:
@@ -101,7 +102,7 @@ class Sample:
             self._belief.covariance[0].take(self._model.filters.of_curves),
         )
         variance = np.vecdot((basis.reshape(2, -1, SHARED_TERMS) @ within).reshape(basis.shape), basis)
-        curve = self._curve[1] * (self._curve[0] / self._curve[1]) ** self._h.knob_exploration
+        curve = self._curve[1] * (self._curve[0] / self._curve[1]) ** self._knob_exploration
         curve *= np.exp(design.sign * np.minimum(self._h.caution * variance, 20))
         costs = self._first[0, :, None] * curve[design.knob_row] * self._airtime(0, log_power, _FOR_POWER)
         return costs if self._harm is None else costs + self._harm[:, None] * np.exp(log_power)
