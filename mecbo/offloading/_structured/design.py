@@ -151,9 +151,9 @@ class Design:
 
     def _gather(self, device: Ints, target: Ints, link: Ints, features: Features) -> tuple[Ints, Floats]:
         signal = self._no_signal if features.signal is None else features.signal
-        context = features.size, signal, features.backlog, float(self.basis.fair_load)
+        size, backlog, fair_load = features.size, features.backlog, float(self.basis.fair_load)
         templates = self._index, self._own, self._present, self.parameters.of_device, self.parameters.of_link
-        return _gather(device, target, link, *context, *templates)
+        return _gather(device, target, link, size, signal, backlog, fair_load, *templates)
 
     def _templates(self) -> tuple[Ints, Ints, Floats]:
         """Each target's indices (T, E); 1 where they count from the device's first (E,); 1 for the terms it has."""
