@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mecbo.offloading import LOCAL, Space
 from mecbo.typing import Floats, Json
 from mecbo_sim._studies.peers.tuner import INITIAL_SLOTS, Search
 
@@ -24,9 +25,9 @@ class BotorchLoop(Search):
         super().__init__(*arguments)
         self._seen: deque[tuple[Floats, float]] = deque(maxlen=self.form.window)
         self._ends = np.cumsum([2 + len(self.targets[device.id]) for device in self.devices])
-        self._ranges = np.array(
-            [[[d.power_w.low, d.cpu_hz.low], [d.power_w.high, d.cpu_hz.high]] for d in self.devices]
-        )
+        space = Space(self.devices, sorted({name for each in self.targets.values() for name in each} - {LOCAL}))
+        ends = [[space.power.low, space.cpu.low], [space.power.high, space.cpu.high]]
+        self._ranges = np.moveaxis(np.array(ends), -1, 0)
         self._scaled = np.log(self._ranges) if self.form.log_knobs else self._ranges
 
     def ask(self) -> tuple[Json, Any]:
