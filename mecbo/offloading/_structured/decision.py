@@ -91,16 +91,14 @@ class Situation:
         penalties: Floats | None,
         discounts: dict[int, float],
     ) -> Choice:
-        """The least cost, once each link has its penalty added, and a few are discounted so that they are tried."""
+        """The least cost, once each link has its penalty. A few have their usual cost discounted, to be tried."""
         samples, design = self.samples(rng), self.objective.cost.design
         interfering, sent = [sample for _, sample in samples if sample.interferes], self.objective.cost.sent
         for left in reversed(range(_ROUNDS if interfering else 1)):
             knob, (drawn, guess) = self.prices(samples)
             parts, factors, fixed = self.with_failures(drawn, failing)
-            fixed = fixed.copy()
             for link, factor in discounts.items():
                 parts[:, link] *= np.where(parts[:, link] > 0, factor, 1 / factor)
-                fixed[link] *= factor
             prices = Prices(parts, factors, fixed if penalties is None else fixed + penalties)
             chosen = assigner.assign(prices, self.usable)
             if left:
