@@ -78,7 +78,7 @@ class _Rival(ABC):
 class StrongestSignal(_Rival):
     """The station with the best mean gain, which it is given even where no signal is reported, at a fixed power."""
 
-    grid = {"level": (2, 3, 4), **_BREAKER}
+    grid = {"level": (0, 1, 2, 3, 4), **_BREAKER}
 
     def scores(self) -> Floats:
         heard = self.world.state.gain * (np.arange(self.shape[1]) > 0)
@@ -88,7 +88,7 @@ class StrongestSignal(_Rival):
 class SmoothedCost(_Rival):
     """ε-greedy on an exponentially smoothed cost, once everything has been tried."""
 
-    grid = {"levels": (2, 3, 5), "smoothing": (0.05, 0.15, 0.4), "exploration": (0.003, 0.015, 0.05), **_BREAKER}
+    grid = {"levels": (2, 3, 5), "smoothing": (0.015, 0.05, 0.2), "exploration": (0.003, 0.015, 0.05), **_BREAKER}
 
     def scores(self) -> Floats:
         random = self.rng.random(self.shape)
