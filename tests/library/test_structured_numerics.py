@@ -12,7 +12,7 @@ from mecbo.offloading._space import DecisionArrays
 from mecbo.offloading._structured import likelihood
 from mecbo.offloading._structured.assignment import Assigner, Prices, crowd_start
 from mecbo.offloading._structured.covariates import Features
-from mecbo.offloading._structured.design import BY_LATENT, LATENT, Tasks
+from mecbo.offloading._structured.design import LATENT, Tasks
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.offloading._structured.interference import Interference
 from mecbo.offloading._structured.measurement import FIRST_NOISE, Linearised
@@ -23,6 +23,7 @@ from support.toy_cell import device, problem
 
 H, DEVICES, K = Hyperparameters(), 3, len(REGIMES)
 SPACE = read_problem(problem("a", "b", "c")).space
+BY_LATENT = np.eye(3)[LATENT]
 NOISE = np.tile(FIRST_NOISE, (K, 1))
 
 

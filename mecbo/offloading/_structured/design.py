@@ -48,7 +48,6 @@ _SIZE, _BACKLOG, _RADIO_LOAD, _CURVE, _LINK, _SIGNAL = (
     e.start for e in (SIZE, BACKLOG, RADIO_LOAD, CURVE, LINK, SIGNAL)
 )
 _SERVER_SIZE, _SERVER_BACKLOG, _SERVER_LOAD = (each.start for each in (SERVER_SIZE, SERVER_BACKLOG, SERVER_LOAD))
-BY_LATENT = np.eye(3)[LATENT]
 _CONSTANT = np.array([name == "levels" for name in _names], float)
 
 

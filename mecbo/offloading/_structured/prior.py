@@ -197,7 +197,9 @@ class Parameters:
         shared, links = self.shared, self.of_link[self.remote]
         table, ends = np.empty((3, len(REGIMES), self.size)), np.zeros(self.size)
         for group, begins in zip(
-            self._groups(), (np.zeros(1, int), self.of_station, self.of_device, links), strict=True
+            (shared, self.station, self.device, self.link),
+            (np.zeros(1, int), self.of_station, self.of_device, links),
+            strict=True,
         ):
             table[..., begins[:, None] + np.arange(group.size)] = group.table[:, :, None]
         ends[self.of_station + self.station.disturbance] = 1
@@ -235,9 +237,6 @@ class Parameters:
             within = np.arange(group.size)
             source[begins[was >= 0, None] + within] = old_begins[was[was >= 0], None] + within
         return source
-
-    def _groups(self) -> tuple[_Group, ...]:
-        return self.shared, self.station, self.device, self.link
 
     def _block_sizes(self) -> Ints:
         """A few stations stay correlated with what is shared, and a few links with their device."""
