@@ -4,7 +4,6 @@ import gzip
 import io
 import os
 import shutil
-import socket
 import subprocess
 import threading
 import time
@@ -74,14 +73,13 @@ def running(program, arguments, config, folder):
     (folder / "config").write_text(config(front := str(folder / "s")))
     with (folder / "stdout").open("w") as out, subprocess.Popen([found, *arguments], cwd=folder, stdout=out) as process:
         try:
+            # No trial connection: in TCP mode it would take a worker's turn, and a line of the log.
             for _ in range(1500):
-                with socket.socket(socket.AF_UNIX) as probe:
-                    if process.poll() is not None or probe.connect_ex(front) == 0:
-                        break
+                if process.poll() is not None or os.path.exists(front):
+                    break
                 time.sleep(0.02)
-            with httpx.Client(
-                transport=httpx.HTTPTransport(uds=front, verify=False), base_url="http://front"
-            ) as client:
+            transport = httpx.HTTPTransport(uds=front, verify=False, retries=6)  # between its bind and its listen
+            with httpx.Client(transport=transport, base_url="http://front", timeout=30) as client:
                 yield client
         finally:
             process.terminate()
@@ -162,7 +160,7 @@ def test_the_messages_show_how_to_choose(nginx_logs, workers):
 def test_haproxy_s_own_formats_need_no_choices(haproxy_log):
     data, has_status = haproxy_log
     told = by_target(read_problem(PROBLEM).read_log(data))
-    assert min(map(len, told.values())) >= REQUESTS // 3
+    assert list(map(len, told.values())) == [REQUESTS // 3] * 3
     assert {each["outcome"] for each in told["broken"]} == {"error" if has_status else "ok"}
     check_delays(told)
 
