@@ -167,6 +167,28 @@ def test_a_routing_fallback_keeps_to_the_slot_s_limits(client, proxy, deployment
         assert loop.suggest({"limits": {"up": 40, "serve": 50}}).decision == {"up": 40, "serve": 47}
 
 
+def test_a_fallback_keeps_to_capacities_and_to_the_knobs_that_a_device_has(client, proxy, deployment_id):
+    devices = [{"id": name, "targets": PROBLEM["stations"]} for name in ("one", "two")]
+    client.create(cell := f"{deployment_id}-2", {**PROBLEM, "devices": devices, "capacity": {"north": 1, "south": 0}})
+    with ControlLoop(client, cell, deadline_s=120) as loop:
+        loop.suggest({"unavailable": ["north"]})
+        proxy.always["/suggest"] = 503
+        moved = loop.suggest({"unavailable": ["east"], "devices": {"one": {"idle": True}}})
+        assert moved.decision == {"two": {"target": "north"}}
+        with pytest.raises(Unavailable, match="No known decision fits"):
+            loop.suggest({"unavailable": ["east"]})
+
+
+def test_a_task_s_fallback_is_never_an_unavailable_target(client, proxy, deployment_id):
+    client.create(tasks := f"{deployment_id}-tasks", {"kind": "tasks", "targets": ["a", "b"]}, "round-robin")
+    with ControlLoop(client, tasks, deadline_s=PATIENT, fallback={"target": "b", "knobs": {}}) as loop:
+        loop.suggest()
+        proxy.always["/suggest"] = 503
+        assert [loop.suggest({"unavailable": closed}).decision["target"] for closed in ([], ["a"])] == ["a", "b"]
+        with pytest.raises(Unavailable, match="No known decision fits"):
+            loop.suggest({"unavailable": ["a", "b"]})
+
+
 def test_the_async_loop(client, proxy, deployment_id):
     async def run():
         async with AsyncClient(proxy.url) as remote, AsyncControlLoop(remote, deployment_id) as loop:
