@@ -4,6 +4,7 @@ import asyncio
 import doctest
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 from mecbo import InvalidInput, Learner
+from mecbo.tasks import TasksProblem
 from mecbo_api import AsyncDispatcher, Dispatcher
 from mecbo_api._client.dispatch import dispatcher as dispatcher_module
 from mecbo_api._client.dispatch import spreading
@@ -213,6 +215,43 @@ def test_a_saved_learner_goes_on_in_another_dispatcher(tmp_path):
         assert task.target == "a"
     first.learner.save(tmp_path / "camera.mecbo")
     assert Dispatcher(Learner.load(tmp_path / "camera.mecbo")).begin().target == "b"
+
+
+def test_an_embedded_learner_may_gain_and_lose_targets():
+    dispatcher = Dispatcher(Learner(PROBLEM, "least-outstanding"))
+    dispatcher.learner.change_problem(PROBLEM | {"targets": ["new", "b", "c"]})
+    held = [dispatcher.begin() for _ in range(9)]
+    assert {task.target for task in held} == {"b", "c"}
+    assert dispatcher.counts.fallbacks == 1
+
+
+def test_a_generator_that_is_collected_while_the_learner_decides_blocks_nothing(monkeypatch):
+    def stream():
+        with dispatcher.task():
+            yield
+
+    def stamp(self, context, now_s):
+        abandoned.close()  # as the garbage collector may, at any allocation
+        return context | {"time_s": now_s}
+
+    dispatcher = Dispatcher(["a"])
+    next(abandoned := stream())
+    monkeypatch.setattr(TasksProblem, "stamp", stamp)
+    thread = threading.Thread(target=lambda: dispatcher.begin().end(), daemon=True)
+    thread.start()
+    thread.join(120)
+    assert not thread.is_alive()
+    assert dispatcher.flush()
+    assert dispatcher.learner.status()["targets"]["a"]["in_flight"] == 0
+
+
+@pytest.mark.parametrize("closed", [np.array(["a", "c"]), {"a": 1, "c": 1}.keys()], ids=["array", "keys"])
+def test_any_collection_names_unavailable_targets(closed):
+    def work(task):
+        raise OSError(task.target, task.fallback)
+
+    with pytest.raises(OSError, match=r"b\] False"):
+        Dispatcher(PROBLEM).run(work, unavailable=closed)
 
 
 def test_no_task_waits_for_a_kernel_to_compile():

@@ -1,5 +1,6 @@
 """One call for each decision, and tasks that go out whatever becomes of the service."""
 
+import asyncio
 import json
 import os
 import re
@@ -7,12 +8,14 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import httpx
 import pytest
 
-from mecbo_api import Client, Dispatcher
+from mecbo_api import AsyncDispatcher, Client, Dispatcher
+from mecbo_api._client.blocking import start
 from support.server import unavailable, wait_until
 
 PROBLEM = {"kind": "tasks", "targets": ["a", "b", "c"]}
@@ -56,10 +59,11 @@ def test_feedback_leaves_by_itself_when_no_task_follows(connect, deployment):
         wait_until(lambda: deployment()["observations"] == 1)
 
 
-def test_a_program_that_never_closes_it_still_delivers_its_feedback(server, deployment, deployment_id):
+def test_a_program_that_never_closes_it_still_delivers_its_feedback(proxy, deployment, deployment_id):
+    url = proxy.url.replace("127.0.0.1", "localhost")  # the proxy keeps no connection, and a name must be looked up
     script = f"""
 import mecbo_api
-dispatcher = mecbo_api.Dispatcher(list("abc"), server={server.url!r}, deployment={deployment_id!r}, deadline_s=120)
+dispatcher = mecbo_api.Dispatcher(list("abc"), server={url!r}, deployment={deployment_id!r}, deadline_s=120)
 task = dispatcher.begin()
 dispatcher.begin().end()
 task.end()
@@ -177,6 +181,72 @@ def test_only_targets_that_both_sides_know_are_used(connect, deployment, caplog)
         held = [dispatcher.begin(unavailable=["d"] * (number % 2)) for number in range(8)]
     assert {(task.target, task.fallback) for task in held} == {("b", False), ("c", False)}
     assert "'a', 'd'; left unused" in caplog.text
+
+
+def test_a_target_that_the_deployment_loses_again_is_no_longer_ruled_out(connect, http, deployment, deployment_id):
+    with connect(["a", "b"]) as dispatcher:
+        assert dispatcher.ready(120)
+        http.put(f"/deployments/{deployment_id}/problem", json=PROBLEM | {"targets": ["a"]}).raise_for_status()
+        wait_until(lambda: not dispatcher.begin(targets={"b": {"load": 1}}).fallback)
+
+
+def test_a_task_has_the_program_s_knobs_whatever_the_deployment_has(connect, http, deployment_id, caplog):
+    theirs = PROBLEM | {"knobs": {"both": {"levels": [1]}, "theirs": {"levels": [2]}}}
+    http.post("/deployments", json={"id": deployment_id, "problem": theirs}).raise_for_status()
+    with connect(PROBLEM | {"knobs": {"both": {"levels": [3]}, "ours": {"levels": [4]}}, "timeout_s": 9}) as dispatcher:
+        assert dispatcher.ready(120)
+        task = one_task(dispatcher)
+        assert dispatcher.flush(120)
+    assert (task.knobs, dispatcher.counts) == ({"both": 1, "ours": 4}, (1, 0, 0, 0))
+    assert "'ours', 'theirs'; left unused" in caplog.text
+    assert "differs in knobs, timeout_s" in caplog.text
+
+
+def test_a_full_deployment_is_not_asked_twice_or_sent_feedback_piecemeal(connect, proxy):
+    with connect({"kind": "tasks", "targets": [{"id": "a", "capacity": 1}, "b"]}) as dispatcher:
+        assert dispatcher.ready(120)
+        dispatcher.begin(unavailable=["b"])
+        one_task(dispatcher)
+        assert dispatcher.begin(unavailable=["b"]).fallback
+        assert not one_task(dispatcher).fallback
+        assert [len(json.loads(body).get("observe", [])) for body in proxy.seen["/suggest"]] == [0, 0, 1, 1]
+        assert not proxy.seen["/observe"]
+
+
+def test_feedback_that_waits_for_its_suggestion_is_counted(connect, proxy, deployment):
+    proxy.always["/suggest"] = "trickle"
+    with connect(deadline_s=0.01) as dispatcher:
+        one_task(dispatcher)
+        wait_until(lambda: dispatcher.counts.queued == 1)
+        assert not dispatcher.flush(0.01)
+        dispatcher.close(0.01)
+    assert dispatcher.counts == (1, 1, 0, 1)
+
+
+def test_the_deadline_holds_while_the_background_loop_is_stuck(server, http, deployment_id):
+    async def hold_up():
+        released.wait(120)
+
+    released = threading.Event()
+    http.post("/deployments", json={"id": deployment_id, "problem": PROBLEM, "controller": {"kind": "random"}})
+    with Dispatcher(PROBLEM, server=server.url, deployment=deployment_id, deadline_s=0.01) as dispatcher:
+        stuck = start(hold_up())
+        assert one_task(dispatcher).fallback
+        assert not stuck.done()
+        released.set()
+        wait_until(lambda: http.get(f"/deployments/{deployment_id}").json()["observations"] == 1)
+
+
+def test_one_event_loop_may_follow_another(server, deployment, deployment_id):
+    async def job():
+        (await dispatcher.begin()).end()
+        assert await dispatcher.flush(120)
+        await dispatcher.close()
+
+    dispatcher = AsyncDispatcher(PROBLEM, server=server.url, deployment=deployment_id, deadline_s=120)
+    for _ in range(3):
+        asyncio.run(job())
+    assert (deployment()["observations"], dispatcher.counts) == (3, (3, 0, 0, 0))
 
 
 def test_a_forked_child_has_connections_of_its_own(server, deployment, deployment_id):

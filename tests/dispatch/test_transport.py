@@ -79,6 +79,19 @@ def test_one_that_was_never_sent_does(make, connect, backends):
     assert [each.body for each in good.seen] == [b"frame"]
 
 
+def test_so_does_one_that_found_no_free_connection():
+    def network(request):
+        if request.url.host == "full":
+            raise httpx.PoolTimeout("")
+        return httpx.Response(200)
+
+    urls = ["http://full", "http://free"]
+    dispatcher = Dispatcher(Learner({"kind": "tasks", "targets": urls}, "round-robin"))
+    with httpx.Client(transport=DispatchTransport(urls, dispatcher, transport=httpx.MockTransport(network))) as client:
+        assert client.post(urls[0]).extensions["mecbo"].target == urls[1]
+    assert dispatcher.counts.tasks == 2
+
+
 def test_a_timeout_is_retried_up_to_the_last_attempt(connect, backends):
     servers = backends("freeze", "freeze", "freeze")
     with connect(servers, attempts=2, timeout=httpx.Timeout(60, read=0.05)) as client, pytest.raises(httpx.ReadTimeout):

@@ -6,6 +6,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from mecbo_api._answers import Json
@@ -30,8 +31,12 @@ def _event_loop() -> asyncio.AbstractEventLoop:
     return _loops[process]
 
 
+def start(work: Coroutine[Any, Any, ResultT]) -> Future[ResultT]:
+    return asyncio.run_coroutine_threadsafe(work, _event_loop())
+
+
 def wait_for(work: Coroutine[Any, Any, ResultT]) -> ResultT:
-    future = asyncio.run_coroutine_threadsafe(work, _event_loop())
+    future = start(work)
     try:
         return future.result()
     finally:

@@ -134,7 +134,7 @@ class AsyncClient:
 
     async def export(self, id: str) -> bytes:
         """The whole deployment as one file."""
-        return (await self._transport.send("GET", deployment_path(id, "/export"))).content
+        return (await self._transport.send("GET", deployment_path(id, "/export"))).body
 
     async def import_(self, data: bytes, id: str | None = None) -> Deployment:
         """Create a deployment from an export, under its own id or another."""

@@ -3,12 +3,13 @@
 import asyncio
 import json
 import logging
+import os
 import time
 import weakref
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
 
@@ -29,7 +30,6 @@ class Parcel:
     may_ride: bool = True
     state: Literal["queued", "stored", "undelivered"] = "queued"
     errors: int = 0
-    settled: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 def _warn(body: Json, reason: str) -> None:
@@ -52,20 +52,20 @@ class Outbox:
         self._transport = transport
         self._capacity = capacity
         self._attempt_s = attempt_s
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._sender: asyncio.Task[None] | None = None
-        self._nudged = asyncio.Event()
+        self._nudged, self._settled = asyncio.Event(), asyncio.Event()
         self._all_due_by = 0.0
         self.waiting: deque[Parcel] = deque()
         self.undelivered: deque[tuple[Json, str]] = deque(maxlen=capacity)
-        weakref.finalize(self, _report_leftovers, self.waiting)  # runs at the program's exit too
+        weakref.finalize(self, _report_leftovers, self.waiting, os.getpid())  # runs at the program's exit too
 
     def add(self, body: bytes) -> Parcel:
         """When full, the oldest gives way: it says the least about a drifting network."""
         if len(self.waiting) >= self._capacity:
             self._give_up(self.waiting[0], f"The queue was full, at {self._capacity} observations.")
         self.waiting.append(parcel := Parcel(body, time.monotonic() + self._hold_s))
-        if self._sender is None or self._sender.done():
-            self._sender = asyncio.create_task(self._send_all())
+        self._keep_sending()
         return parcel
 
     def lend(self, most: int) -> list[Parcel]:
@@ -92,17 +92,26 @@ class Outbox:
             with suppress(TimeoutError):
                 async with asyncio.timeout(within_s):
                     while self.waiting:
-                        self._all_due_by = self.waiting[-1].due
+                        self._keep_sending()
+                        self._all_due_by = max(self._all_due_by, self.waiting[-1].due)
                         self._nudged.set()
-                        await self.waiting[-1].settled.wait()
+                        self._settled.clear()
+                        await self._settled.wait()
         return not self.waiting
 
     def abandon(self) -> None:
-        if self._sender:
+        if self._sender and not self._sender.get_loop().is_closed():
             self._sender.cancel()
-            self._sender = None
+        self._sender = None
         while self.waiting:
             self._give_up(self.waiting[0], "The server had not confirmed it by closing time.")
+
+    def _keep_sending(self) -> None:
+        """A program may run one event loop after another, and a task or an event belongs to one."""
+        if self._loop is not (loop := asyncio.get_running_loop()):
+            self._loop, self._sender, self._nudged, self._settled = loop, None, asyncio.Event(), asyncio.Event()
+        if self._sender is None or self._sender.done():
+            self._sender = loop.create_task(self._send_all())
 
     async def _send_all(self) -> None:
         failures = 0
@@ -132,7 +141,7 @@ class Outbox:
             if (error.status or 0) >= 500 and parcel.errors < _TRIES_ON_ERROR:
                 return False
             self._give_up(parcel, str(error))
-        except RuntimeError as error:  # the client was closed before its loop
+        except Exception as error:  # the client was closed before its loop, or the like: the rest must not wait
             self._give_up(parcel, str(error))
         else:
             self._settle(parcel, "stored")
@@ -149,9 +158,9 @@ class Outbox:
         if parcel.state == "queued":  # a full queue may have pushed it out while it was being sent
             self.waiting.remove(parcel)
             parcel.state = state
-            parcel.settled.set()
+            self._settled.set()
 
 
-def _report_leftovers(waiting: deque[Parcel]) -> None:
-    if waiting:
+def _report_leftovers(waiting: deque[Parcel], process: int) -> None:
+    if waiting and process == os.getpid():  # a forked child has only a copy
         log.warning("A control loop or dispatcher was never closed, so %d queued observations are lost.", len(waiting))

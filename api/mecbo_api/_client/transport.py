@@ -8,10 +8,12 @@ import random
 import re
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import httpx
+
+from mecbo_api._client.connections import DirectConnections, HttpxConnections, NoReply, Reply, needs_proxy
 
 
 class ApiError(Exception):
@@ -28,53 +30,6 @@ class ApiError(Exception):
 
 class Unavailable(ApiError):
     """The server or its store is away, busy or too slow. The call may or may not have taken effect."""
-
-
-_LOOPBACK = frozenset({"localhost", "127.0.0.1", "::1"})
-_MOST_IDLE = 64
-# Under the server's own 5 s, so that it never closes a connection just as a request sets out.
-_IDLE_S = 4
-
-
-class Connections:
-    """Each call has an httpx client to itself, which is closed unless the call ends well.
-
-    In one shared pool, a call that a deadline cancels at the wrong moment leaves its socket open for good.
-    """
-
-    def __init__(self, host: str) -> None:
-        self._use_proxy = host not in _LOOPBACK  # a proxy cannot reach our loopback
-        self._tls = httpx.create_ssl_context()
-        self._idle: list[httpx.AsyncClient] = []
-        self._closed = False
-
-    async def send(self, request: httpx.Request) -> httpx.Response:
-        if self._closed:
-            raise RuntimeError("The client is closed.")
-        http = self._idle.pop() if self._idle else self._open()
-        keep = False
-        try:
-            response = await http.send(request)
-            keep = not self._closed and len(self._idle) < _MOST_IDLE
-            return response
-        finally:
-            if keep:
-                self._idle.append(http)
-            else:
-                await http.aclose()
-
-    async def close(self) -> None:
-        self._closed = True
-        await self.hang_up()
-
-    async def hang_up(self) -> None:
-        while self._idle:
-            await self._idle.pop().aclose()
-
-    def _open(self) -> httpx.AsyncClient:
-        # No timeout here: httpx times each read, so a trickle of bytes would never end.
-        limits = httpx.Limits(keepalive_expiry=_IDLE_S)
-        return httpx.AsyncClient(verify=self._tls, timeout=None, limits=limits, trust_env=self._use_proxy)
 
 
 _AWAY = frozenset({408, 429, 502, 503, 504})
@@ -116,8 +71,17 @@ def check_deadline(deadline_s: float, name: str = "deadline_s") -> float:
     return deadline_s
 
 
+class _Request(NamedTuple):
+    method: str
+    path: str
+    headers: dict[str, str]
+    content: bytes | None
+
+
 class Transport:
-    def __init__(self, url: str, api_key: str | None, deadline_s: float, retries: int) -> None:
+    """With `direct`, calls bypass httpx unless they must go through a proxy."""
+
+    def __init__(self, url: str, api_key: str | None, deadline_s: float, retries: int, *, direct: bool = False) -> None:
         try:
             address = httpx.URL(url)
         except httpx.InvalidURL:
@@ -133,23 +97,27 @@ class Transport:
             raise ValueError(f"retries must be at least 0, not {retries}")
         self._deadline_s = check_deadline(deadline_s)
         self._retries = retries
-        self._server = str(address.copy_with(query=None, fragment=None)).rstrip("/")
+        address = address.copy_with(query=None, fragment=None)
+        self._server = str(address).rstrip("/")
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self._connections = Connections(address.host)
+        is_direct = direct and not needs_proxy(address)
+        self._connections = DirectConnections(address) if is_direct else HttpxConnections(address)
+        self._closed = False
 
     async def close(self) -> None:
-        await self._connections.close()
+        self._closed = True
+        await self.hang_up()
 
     async def hang_up(self) -> None:
         """Close the idle connections, but stay usable."""
         await self._connections.hang_up()
 
     async def json(self, method: str, path: str, content: bytes | None = None, **options: Any) -> Any:
-        response = await self.send(method, path, content, **options)
+        reply = await self.send(method, path, content, **options)
         try:
-            return response.json()
+            return json.loads(reply.body)
         except ValueError:
-            raise ApiError(response.status_code, f"The answer is not JSON; is {self._server} a mecbo server?") from None
+            raise ApiError(reply.status, f"The answer is not JSON; is {self._server} a mecbo server?") from None
 
     async def send(
         self,
@@ -162,10 +130,12 @@ class Transport:
         deadline_s: float | None = None,
         retry: bool = True,
         repeatable: bool = True,
-    ) -> httpx.Response:
+    ) -> Reply:
         """A successful answer. A call that is not `repeatable` is tried again only if it surely changed nothing."""
         headers = self._headers if content is None else {**self._headers, "Content-Type": media_type}
-        request = httpx.Request(method, self._server + path, content=content, params=query or None, headers=headers)
+        if query and (parameters := str(httpx.QueryParams(query))):
+            path += f"?{parameters}"
+        request = _Request(method, path, headers, content)
         allowed_s = self._deadline_s if deadline_s is None else deadline_s
         until = asyncio.get_running_loop().time() + allowed_s
         try:
@@ -174,24 +144,32 @@ class Transport:
         except TimeoutError:
             raise Unavailable(None, f"{self._server} gave no answer within {round(allowed_s, 2):g} s.") from None
 
-    async def _persist(self, request: httpx.Request, until: float, retries: int, repeatable: bool) -> httpx.Response:
+    async def _exchange(self, request: _Request) -> Reply:
+        if self._closed:
+            raise RuntimeError("The client is closed.")
+        reply = await self._connections.send(*request)
+        if self._closed:  # meanwhile
+            await self.hang_up()
+        return reply
+
+    async def _persist(self, request: _Request, until: float, retries: int, repeatable: bool) -> Reply:
         failures, may_have_arrived = 0, False
         while True:
             asked_s = 0.0
             try:
-                response = await self._connections.send(request)
-            except httpx.RequestError as error:
-                may_have_arrived |= not isinstance(error, httpx.ConnectError)
-                failure = Unavailable(None, f"{self._server} cannot be reached: {str(error) or type(error).__name__}")
+                reply = await self._exchange(request)
+            except NoReply as error:
+                may_have_arrived |= error.may_have_arrived
+                failure = Unavailable(None, f"{self._server} cannot be reached: {error}")
             else:
-                status = response.status_code
-                if response.is_success or (may_have_arrived and request.method == "DELETE" and status == 404):
-                    return response
+                status = reply.status
+                if 200 <= status < 300 or (may_have_arrived and request.method == "DELETE" and status == 404):
+                    return reply
                 if status not in _AWAY:
-                    raise ApiError(status, _detail(response))
+                    raise ApiError(status, _detail(reply))
                 may_have_arrived |= status >= 500  # a 503 too: the store may fail after its commit
-                failure = Unavailable(status, _detail(response))
-                asked = response.headers.get("Retry-After", "")
+                failure = Unavailable(status, _detail(reply))
+                asked = reply.headers.get("retry-after", "")
                 asked_s = float(asked) if asked.isdecimal() else 0.0
             failures += 1
             wait_s = max(pause_s(failures), asked_s)
@@ -201,9 +179,9 @@ class Transport:
             await asyncio.sleep(wait_s)
 
 
-def _detail(response: httpx.Response) -> str:
+def _detail(reply: Reply) -> str:
     try:
-        return str(response.json()["detail"])
+        return str(json.loads(reply.body)["detail"])
     except (ValueError, LookupError, TypeError):  # a proxy's own page
-        moved = f", to {response.headers['Location']}" if response.has_redirect_location else ""
-        return f"{response.reason_phrase or 'The call failed'}{moved}."
+        moved = f", to {reply.headers['location']}" if "location" in reply.headers else ""
+        return f"{reply.reason or 'The call failed'}{moved}."

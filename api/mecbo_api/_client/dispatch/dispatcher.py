@@ -2,7 +2,7 @@
 
 import atexit
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -12,7 +12,8 @@ from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
 from mecbo.validation import plain, quote
 from mecbo_api._client.blocking import wait_for
-from mecbo_api._client.dispatch.advice import Advice, Tally, ask_learner, drained, rehearse
+from mecbo_api._client.dispatch.advice import Advice, Tally
+from mecbo_api._client.dispatch.embedded import Embedded
 from mecbo_api._client.dispatch.remote import CALL_S, Remote
 from mecbo_api._client.dispatch.rule import LocalRule
 from mecbo_api._client.dispatch.task import Task
@@ -54,7 +55,7 @@ class BaseDispatcher:
             raise ValueError("give a Learner or a server, not both")
         if max_queued < 1:
             raise ValueError(f"max_queued must be at least 1, not {max_queued}")
-        check_deadline(deadline_s)
+        self._usual_flush_s = max(check_deadline(deadline_s), _FLUSH_S)
         check_deadline(flush_after_s, "flush_after_s")
         definition = _definition(problem)
         checked = read_problem(definition)
@@ -63,13 +64,18 @@ class BaseDispatcher:
         self._rule, self._tally = LocalRule(checked), Tally()
         self.learner: Learner | None = None
         """The embedded learner, if there is no server."""
+        self._embedded: Embedded | None = None
         if server is None or deployment is None:
             self.learner = problem if isinstance(problem, Learner) else Learner(definition)
-            rehearse(self.learner, checked)
+            self._embedded = Embedded(self.learner, checked, self._tally)
             return
         limits: Json = {"deadline_s": deadline_s, "flush_after_s": flush_after_s, "max_queued": max_queued}
         self._connect = lambda: Remote(
-            Transport(server, api_key, max(CALL_S, deadline_s), retries=0), deployment, checked, self._tally, **limits
+            Transport(server, api_key, max(CALL_S, deadline_s), retries=0, direct=True),
+            deployment,
+            checked,
+            self._tally,
+            **limits,
         )
         self._remotes = {os.getpid(): self._connect()}
 
@@ -80,12 +86,12 @@ class BaseDispatcher:
 
     @property
     def counts(self) -> Counts:
-        counts, queued = self._tally.counts, 0 if self.learner else len(self._remote.outbox.waiting)
+        counts, queued = self._tally.counts, len(self._embedded.waiting) if self._embedded else self._remote.queued
         return Counts(counts["tasks"], counts["fallbacks"], queued, counts["dropped"])
 
     def elsewhere(self, task: Task, context: Json) -> Json | None:
         """The context for another try, with the task's target ruled out. None if that leaves no target."""
-        narrowed = context | {"unavailable": [*(context.get("unavailable") or ()), task.target]}
+        narrowed = context | {"unavailable": [*self._read_context(context).get("unavailable", ()), task.target]}
         return narrowed if self._rule.open_targets(narrowed) else None
 
     @property
@@ -93,14 +99,14 @@ class BaseDispatcher:
         """One for each process, since a forked child can use neither its parent's sockets nor its thread."""
         return self._remotes.get(os.getpid()) or self._remotes.setdefault(os.getpid(), self._connect())
 
-    def _withheld(self) -> set[str]:
-        return drained(self.learner.controls) if self.learner else self._remote.withheld
+    def _flush_within(self, deadline_s: float | None) -> float:
+        return self._usual_flush_s if deadline_s is None else check_deadline(deadline_s)
 
     def _read_context(self, given: Json) -> Json:
         for name in given.keys() - _CONTEXT_FIELDS:
             raise TypeError(f"{name!r} is no field of a task's context; those are {', '.join(_CONTEXT_FIELDS)}")
         context = {
-            name: plain(list(value) if isinstance(value, set | frozenset) else value)
+            name: plain(list(value) if name == "unavailable" and _is_collection(value) else value)
             for name, value in given.items()
             if value is not None
         }
@@ -112,11 +118,12 @@ class BaseDispatcher:
         decision, trouble = advice.decision, advice.trouble
         if decision and (target := decision["target"]) not in self._rule.open_targets(context):
             decision, trouble = None, f"The controller chose {quote(target)}, which is not open here."
-        applied = decision or self._rule.decide(context, self._withheld())
+        withheld = () if decision else (self._embedded or self._remote).withheld
+        applied = self._rule.fit(decision) if decision else self._rule.decide(context, withheld)
 
         def report(task: Task, feedback: Json) -> None:
             self._rule.end(applied["target"], task)
-            advice.report(applied, feedback)
+            advice.report(None if decision else applied, feedback)
 
         self._tally.add("tasks")
         if decision is None:
@@ -172,27 +179,31 @@ class Dispatcher(BaseDispatcher):
     def begin(self, **context: Any) -> Task:
         """A task that does not fit in one block. Call its `end`."""
         context = self._read_context(context)
-        if self.learner:
-            return self._begin(context, ask_learner(self.learner, context, self._tally))
+        if self._embedded:
+            return self._begin(context, self._embedded.ask(context))
         if not self._flushes_at_exit:
             self._flushes_at_exit = True
             atexit.register(self.close)
-        return self._begin(context, wait_for(self._remote.ask(context)))
+        return self._begin(context, self._remote.ask_and_wait(context))
 
     def ready(self, deadline_s: float = CALL_S) -> bool:
         """Connect now, and create the deployment if it is missing, so that no task waits for that. True if done."""
         return bool(self.learner) or wait_for(self._remote.ready(check_deadline(deadline_s)))
 
-    def flush(self, deadline_s: float = _FLUSH_S) -> bool:
-        """Send the waiting feedback, and return whether none is left."""
-        return bool(self.learner) or wait_for(self._remote.flush(check_deadline(deadline_s)))
+    def flush(self, deadline_s: float | None = None) -> bool:
+        """Send the waiting feedback, and return whether none is left. It waits 2 s, or as long as a task may."""
+        return (
+            self._embedded.flush() if self._embedded else wait_for(self._remote.flush(self._flush_within(deadline_s)))
+        )
 
-    def close(self, deadline_s: float = _FLUSH_S) -> None:
+    def close(self, deadline_s: float | None = None) -> None:
         """Flush, drop what is left, and close the connections. A later task opens them again."""
-        if not self.learner:
+        if self._embedded:
+            self._embedded.flush()
+        else:
             self._flushes_at_exit = False
             atexit.unregister(self.close)
-            wait_for(self._remote.close(check_deadline(deadline_s)))
+            wait_for(self._remote.close(self._flush_within(deadline_s)))
 
 
 class AsyncDispatcher(BaseDispatcher):
@@ -237,25 +248,31 @@ class AsyncDispatcher(BaseDispatcher):
 
     async def begin(self, **context: Any) -> Task:
         context = self._read_context(context)
-        if self.learner:
-            return self._begin(context, ask_learner(self.learner, context, self._tally))
+        if self._embedded:
+            return self._begin(context, self._embedded.ask(context))
         return self._begin(context, await self._remote.ask(context))
 
     async def ready(self, deadline_s: float = CALL_S) -> bool:
         return bool(self.learner) or await self._remote.ready(check_deadline(deadline_s))
 
-    async def flush(self, deadline_s: float = _FLUSH_S) -> bool:
-        return bool(self.learner) or await self._remote.flush(check_deadline(deadline_s))
+    async def flush(self, deadline_s: float | None = None) -> bool:
+        return self._embedded.flush() if self._embedded else await self._remote.flush(self._flush_within(deadline_s))
 
-    async def close(self, deadline_s: float = _FLUSH_S) -> None:
-        if not self.learner:
-            await self._remote.close(check_deadline(deadline_s))
+    async def close(self, deadline_s: float | None = None) -> None:
+        if self._embedded:
+            self._embedded.flush()
+        else:
+            await self._remote.close(self._flush_within(deadline_s))
 
 
 def check_attempts(attempts: int) -> int:
     if not isinstance(attempts, int) or attempts < 1:
         raise ValueError(f"attempts must be a whole number of at least 1, not {attempts!r}")
     return attempts
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Collection) and not isinstance(value, str)
 
 
 @contextmanager

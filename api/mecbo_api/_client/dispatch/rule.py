@@ -11,6 +11,7 @@ from weakref import WeakSet
 from mecbo import InvalidInput
 from mecbo.tasks import TasksProblem
 from mecbo.typing import Json
+from mecbo.validation import quote
 from mecbo_api._client.dispatch.task import Task
 
 _SHUNNED_S = 5.0
@@ -36,12 +37,12 @@ class LocalRule:
         self._failed_at = dict.fromkeys(usable, -math.inf)
         self._last_turn = dict.fromkeys(usable, -1)
         self._turns = itertools.count()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # the garbage collector may end a task at any moment
 
     def open_targets(self, context: Json) -> list[str]:
         closed = context.get("unavailable", ())
-        if isinstance(closed, str):
-            raise InvalidInput("unavailable", "must be a list of targets, not one name")
+        if not isinstance(closed, list | tuple):
+            raise InvalidInput("unavailable", f"must be a list of targets, not {quote(closed)}")
         return [name for name in self.targets if name not in closed]
 
     def decide(self, context: Json, withheld: Collection[str]) -> Json:
@@ -56,6 +57,11 @@ class LocalRule:
             self._last_turn[target] = next(self._turns)
             usual = Counter(self._settings[target]).most_common(1)
         return {"target": target, "knobs": dict(usual[0][0]) if usual else self._middle[target]}
+
+    def fit(self, decision: Json) -> Json:
+        """With just the knobs that the program has there. The controller's problem may have others, or fewer."""
+        target, given = decision["target"], decision["knobs"]
+        return {"target": target, "knobs": {name: given.get(name, each) for name, each in self._middle[target].items()}}
 
     def begin(self, task: Task) -> None:
         with self._lock:

@@ -13,7 +13,7 @@ DispatcherT = TypeVar("DispatcherT", bound=BaseDispatcher)
 TransportT = TypeVar("TransportT", bound=httpx.BaseTransport | httpx.AsyncBaseTransport)
 
 IDEMPOTENT = ("GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE")  # RFC 9110, 9.2.2
-_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout)
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 _OUR_OWN_FAULT = (httpx.PoolTimeout, httpx.LocalProtocolError)
 
 
@@ -70,11 +70,11 @@ class _Spreading(Generic[DispatcherT, TransportT]):
         return httpx.Request(request.method, url, headers=headers, stream=request.stream, extensions=request.extensions)
 
     def _retry(self, request: httpx.Request, context: Json, task: Task, error: BaseException | None) -> Json | None:
-        """The context for another try, if the failure is the target's and the request is safe to repeat."""
-        if error is not None and (task.outcome == "unmeasured" or not isinstance(error, httpx.TransportError)):
-            return None
+        """The context for another try, if the request was never sent, or the target failed and it is safe to repeat."""
+        is_targets_fault = error is None or (isinstance(error, httpx.TransportError) and task.outcome != "unmeasured")
         is_repeatable = request.method in self._repeatable and isinstance(request.stream, httpx.ByteStream)
-        return self.dispatcher.elsewhere(task, context) if is_repeatable or isinstance(error, _NEVER_SENT) else None
+        may_retry = isinstance(error, _NEVER_SENT) or (is_targets_fault and is_repeatable)
+        return self.dispatcher.elsewhere(task, context) if may_retry else None
 
 
 class DispatchTransport(_Spreading[Dispatcher, httpx.BaseTransport], httpx.BaseTransport):
