@@ -5,7 +5,9 @@ from typing import Any
 
 from mecbo._core.records import Alert, Observation, Suggestion
 from mecbo._supervision import trial
-from mecbo._supervision.holdout import Cell
+from mecbo._supervision.holdout import Cell, Stage
+from mecbo._supervision.overlap import Overlap
+from mecbo._supervision.saving import CarryOver
 from mecbo._supervision.steering import Steering
 from mecbo._supervision.trial import Trial
 from mecbo.typing import Json
@@ -25,28 +27,31 @@ class Experiment:
         self._steering = steering
         self._count = 0
         self._start: int | None = 0
-        self._trial = Trial()
-        self._awaited: OrderedDict[int, Cell] = OrderedDict()
-        self._timed_out: OrderedDict[int, None] = OrderedDict()
+        self._begin()
 
     def notes(self, number: int) -> Json:
         """For the deployment's suggestion `number`."""
         if self._start is None:
             return {"number": [self._count, number]}
-        controller = self._steering.controller
-        cell = controller.problem.holdout.cell(max(number - self._start, 0), (controller.seed, self._count))
+        cell = self._steering.problem.holdout.cell(max(number - self._start, 0), self._key, self._stage)
         return {"cell": [self._count, *map(int, cell)]} | ({"holdout": True} if cell.is_baseline else {})
 
     def follow(self, suggestion: Suggestion) -> None:
         """Enters the tasks that have timed out unanswered, or an arm could hide its worst behind silence."""
         while self._awaited and self._steering.is_awaited(next(iter(self._awaited))) is False:
             slot, overdue = self._awaited.popitem(last=False)
+            self._overlap.close(overdue, 0.0, None)
             self._enter(overdue, _TIMED_OUT)
             self._timed_out[slot] = None
             if len(self._timed_out) > _MOST_TIMED_OUT:
                 self._timed_out.popitem(last=False)
-        if (cell := self._cell(suggestion.notes)) and self._steering.is_awaited(suggestion.slot):
+        if not (cell := self._cell(suggestion.notes)):
+            return
+        if self._steering.is_awaited(suggestion.slot):
             self._awaited[suggestion.slot] = cell
+        self._overlap.follow(cell.number, suggestion.context.get("time_s", 0.0))
+        if self._overlap.needs_longer_blocks:
+            self._stage = self._steering.problem.holdout.hastened(cell, self._key, self._stage)
 
     def close(self, slot: int, notes: Json | None, observation: Observation | None) -> None:
         if self._start is None and notes and notes.get("number", [None])[0] == self._count:
@@ -56,6 +61,8 @@ class Experiment:
             if slot in self._timed_out:
                 del self._timed_out[slot]
                 self._enter(cell, _TIMED_OUT, times=-1)
+            elif observation:
+                self._overlap.close(cell, observation.context.get("time_s", 0.0), self._steering.delay_s(observation))
             self._enter(cell, observation)
 
     def change(self, new: Any) -> None:
@@ -66,14 +73,14 @@ class Experiment:
             limits = steering.limits(old)
             self._trial.keep_budgets({name for name, each in steering.limits(new).items() if limits.get(name) == each})
         elif any(designs):
-            self._count, self._start, self._trial = self._count + 1, None, Trial()
-            self._awaited, self._timed_out = OrderedDict(), OrderedDict()
+            self._count, self._start = self._count + 1, None
+            self._begin()
 
     def status(self) -> Json:
         problem = self._steering.problem
         budgets = self._trial.budgets(self._steering.limits(problem))
         summary = {key: dict(each) if isinstance(each, dict) else each for key, each in self._summary().items()}
-        return summary | {"share": problem.holdout.share, "budgets": budgets}
+        return summary | {"share": problem.holdout.share, "overlap": self._overlap.share, "budgets": budgets}
 
     def gauges(self) -> dict[str, float]:
         summary = self._summary()
@@ -90,6 +97,8 @@ class Experiment:
             "trial": self._trial.save(),
             "awaited": [[slot, *cell] for slot, cell in self._awaited.items()],
             "timed_out": list(self._timed_out),
+            "stage": self._stage and list(self._stage),
+            "overlap": self._overlap.save(),
         }
 
     def load(self, state: Json) -> None:
@@ -97,9 +106,24 @@ class Experiment:
         self._timed_out = OrderedDict.fromkeys(state["timed_out"])
         self._awaited = OrderedDict((slot, Cell(*cell)) for slot, *cell in state["awaited"])
         self._trial.load(state["trial"])
+        if stage := state.get("stage"):
+            self._stage = Stage(*stage)
+        if overlap := state.get("overlap"):
+            self._overlap.load(overlap)
+
+    def _begin(self) -> None:
+        self._trial, self._overlap = Trial(), Overlap()
+        self._stage: Stage | None = None
+        self._awaited: OrderedDict[int, Cell] = OrderedDict()
+        self._timed_out: OrderedDict[int, None] = OrderedDict()
+
+    @property
+    def _key(self) -> tuple[int, int]:
+        return self._steering.controller.seed, self._count
 
     def _summary(self) -> Json:
-        return self._trial.summary(self._steering.problem.failure_cost)
+        carry_over = CarryOver(self._overlap.share, self._steering.baseline_heeds_load())
+        return self._trial.summary(self._steering.problem.failure_cost, carry_over)
 
     def _cell(self, notes: Json | None) -> Cell | None:
         count, *cell = notes.get("cell", [None]) if notes else [None]

@@ -11,11 +11,20 @@ import numpy as np
 
 from mecbo.typing import Floats
 
+_LEAST_KEPT = 0.1
+
 
 class Interval(NamedTuple):
     saving: float
     low: float
     high: float
+
+
+class CarryOver(NamedTuple):
+    """`overlap` is the share of tasks that outlast their block."""
+
+    overlap: float = 0.0
+    baseline_heeds_load: bool = False
 
 
 def saving(cost: float, baseline_cost: float) -> float:
@@ -56,3 +65,25 @@ def jackknife(totals: Floats, counts: Floats, largest: Floats) -> Interval | Non
     spread = reach((without[:, 1] - without[:, 0]) / np.abs(without[:, 1]))
     up, down = (spread + max((largest - means).max(), 0) / sizes / abs(baseline)).tolist()
     return Interval(point, point - up, point + down)
+
+
+def allow_for(carry_over: CarryOver, interval: Interval, is_ratio: bool) -> Interval:
+    """Widens an interval to what blocks too short for their queues cannot show. `is_ratio`: both costs are positive.
+
+    Each arm meets the other's queues, which dilutes their contrast, the log of the ratio, to about 1 − overlap of it.
+    A baseline that ignores load may also overload a target, and its blocks end before the queue has grown. One that
+    heeds load starts each block by filling the slow targets that the controller left idle, which inflates the contrast.
+    So each bound's contrast is scaled by a power of 1 − overlap. The powers are empirical: round values that cover the
+    simulator's task families on seeds 0 to 4. No bound crosses zero, since equal arms carry nothing over.
+    """
+    kept = max(1 - carry_over.overlap, _LEAST_KEPT)
+    inwards, outwards = (kept**0.5, kept**-0.25) if carry_over.baseline_heeds_load else (1.0, kept**-2)
+
+    def scaled(bound: float, factor: float) -> float:
+        # A loss has no limit, so it is scaled as it is.
+        return 1 - (1 - bound) ** factor if is_ratio and 0 < bound <= 1 else bound * factor
+
+    point, low, high = interval
+    return Interval(
+        point, scaled(low, inwards if low > 0 else outwards), scaled(high, outwards if high > 0 else inwards)
+    )

@@ -106,6 +106,14 @@ class Steering(ABC, Generic[ProblemT]):
         """False once an unanswered suggestion counts as lost. None if none ever does."""
         return None
 
+    def delay_s(self, observation: Observation) -> float | None:
+        """How long the work of a decision that was followed went on, if the feedback says."""
+        return None
+
+    def baseline_heeds_load(self) -> bool:
+        """Whether the baseline turns away from a target whose queue grows."""
+        return False
+
 
 def option(target: str, chosen: str, cost: float | None, ruled_out: str | None) -> Json:
     """One row of an explanation."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from mecbo._core.records import Alert
 from mecbo._supervision.holdout import Cell
-from mecbo._supervision.saving import Interval, jackknife, saving
+from mecbo._supervision.saving import CarryOver, Interval, allow_for, jackknife, saving
 from mecbo.typing import Floats, Json
 
 LEAST_ROUNDS = 4
 LEAST_DECISIONS = 25  # of each arm
+_NOTABLE_OVERLAP = 0.2
 _MOST_GROUPS = 256  # beyond this, neighbouring rounds are joined
 _DECISIONS, _COST, _LOST = range(3)
 _ARMS = ("controller", "baseline")
@@ -60,10 +61,10 @@ class Trial:
         self._readings = {name: each for name, each in self._readings.items() if name in names}
         self._summary = None
 
-    def summary(self, failure_cost: float | None) -> Json:
+    def summary(self, failure_cost: float | None, carry_over: CarryOver) -> Json:
         """The saving and each arm's figures. It is kept until the account changes, since every record asks for it."""
         if self._summary is None:
-            self._summary = self._summarise(failure_cost)
+            self._summary = self._summarise(failure_cost, carry_over)
         return self._summary
 
     def budgets(self, limits: dict[str, Limit]) -> list[Json]:
@@ -103,7 +104,7 @@ class Trial:
         if groups > len(self._table):
             self._table = np.concatenate([self._table, np.zeros((groups - len(self._table), 2, 2, 3))])
 
-    def _summarise(self, failure_cost: float | None) -> Json:
+    def _summarise(self, failure_cost: float | None, carry_over: CarryOver) -> Json:
         table = self._table[self._table[..., _DECISIONS].any(axis=(1, 2))]
         if failure_cost is None:
             from mecbo._bayes.failures import default_failure_cost  # which imports Numba
@@ -129,7 +130,9 @@ class Trial:
         interval = jackknife(totals.sum(axis=2), counts.sum(axis=2), largest)
         if interval is None:
             return arms | _no_figure("undefined", "The baseline's mean cost is too near zero to state a share of it.")
-        return arms | _verdict(_with_carry_over(interval, totals[..., 1].sum(axis=0), counts[..., 1].sum(axis=0)))
+        interval = _with_washout(interval, totals[..., 1].sum(axis=0), counts[..., 1].sum(axis=0))
+        interval = allow_for(carry_over, interval, is_ratio=bool(totals.sum(axis=(0, 2)).min() > 0))
+        return arms | _verdict(interval) | {"caveat": _caveat(carry_over)}
 
 
 def alerts(summary: Json) -> list[Alert]:
@@ -137,7 +140,7 @@ def alerts(summary: Json) -> list[Alert]:
     return [Alert("holdout", summary["message"])] if summary["state"] == "worse" else []
 
 
-def _with_carry_over(interval: Interval, totals: Floats, counts: Floats) -> Interval:
+def _with_washout(interval: Interval, totals: Floats, counts: Floats) -> Interval:
     """Widens one side, by how far the saving moves when the decisions just after each switch are left out."""
     if not (counts.all() and totals[1]):
         return interval
@@ -147,7 +150,21 @@ def _with_carry_over(interval: Interval, totals: Floats, counts: Floats) -> Inte
 
 
 def _no_figure(state: str, message: str) -> Json:
-    return {"saving": None, "low": None, "high": None, "state": state, "message": message}
+    return {"saving": None, "low": None, "high": None, "state": state, "message": message, "caveat": None}
+
+
+def _caveat(carry_over: CarryOver) -> str | None:
+    if carry_over.overlap < _NOTABLE_OVERLAP:
+        return None
+    effect = (
+        "The figure may overstate the difference"
+        if carry_over.baseline_heeds_load
+        else "If the baseline alone would overload a target, the figure understates the saving"
+    )
+    return (
+        f"{carry_over.overlap:.0%} of an arm's tasks outlast their block, so the arms share queues. {effect}. "
+        "The interval allows for that, and narrows with longer blocks."
+    )
 
 
 def _verdict(interval: Interval) -> Json:

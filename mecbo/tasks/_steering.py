@@ -12,9 +12,9 @@ from mecbo._supervision.controls import drained, pins
 from mecbo._supervision.steering import Steering, baseline_of, option
 from mecbo._supervision.trial import Limit, Outcome
 from mecbo.tasks._controller import TasksController
-from mecbo.tasks._definition import Knob, Value
+from mecbo.tasks._definition import DELAY, Knob, Value
 from mecbo.tasks._problem import TasksProblem
-from mecbo.tasks._rules import RULE_CLASSES, Rule
+from mecbo.tasks._rules import RULE_CLASSES, LeastOutstanding, PeakEwma, Rule
 from mecbo.tasks._space import TaskSpace
 from mecbo.typing import Json
 
@@ -170,6 +170,12 @@ class TasksSteering(Steering[TasksProblem]):
 
     def is_awaited(self, slot: int) -> bool | None:
         return self._rule.is_in_flight(slot) if self._rule and self.problem.timeout_s else None
+
+    def delay_s(self, observation: Observation) -> float | None:
+        return observation.feedback.get("metrics", {}).get(DELAY)
+
+    def baseline_heeds_load(self) -> bool:
+        return isinstance(baseline_of(self.problem), str) and isinstance(self._rule, LeastOutstanding | PeakEwma)
 
     def _open_targets(self, context: Json) -> set[str]:
         counter = self._rule or self.controller

@@ -1,12 +1,14 @@
 """The holdout's blocks, its saving and its interval."""
 
+import heapq
+
 import numpy as np
 import pytest
 from scipy import signal, stats
 
 from mecbo import InvalidInput, Learner
 from mecbo._supervision.holdout import Cell
-from mecbo._supervision.saving import jackknife
+from mecbo._supervision.saving import CarryOver, jackknife
 from mecbo._supervision.trial import Outcome, Trial
 from mecbo.hosting import read_problem
 from support import toy_cell
@@ -138,6 +140,58 @@ def test_only_another_baseline_share_or_cost_starts_the_count_again():
     assert held.sum() == learner.status()["holdout"]["baseline"]["decisions"] == 10
 
 
+def queue(learner, count, service_s, travel_s=0.0):
+    """A task arrives each second. Each target has one worker. Returns whether each was held out, and its delay."""
+    rng, free_at, running, rows = np.random.default_rng(0), dict.fromkeys(service_s, 0.0), [], []
+    for now in range(count):
+        while running and running[0][0] <= now:
+            _, _, answer, delay = heapq.heappop(running)
+            learner.observe(answer, metrics={"delay_s": delay})
+        answer = learner.suggest({"time_s": now})
+        target = answer.decision["target"]
+        free_at[target] = max(free_at[target], now) + service_s[target] * rng.uniform(0.8, 1.2)
+        heapq.heappush(running, (free_at[target] + travel_s, now, answer, delay := free_at[target] + travel_s - now))
+        rows.append((answer.holdout, delay))
+    return np.array([held for held, _ in rows]), np.array([delay for _, delay in rows])
+
+
+def test_the_interval_reaches_an_overload_that_the_baseline_s_blocks_are_too_short_to_build():
+    """Round-robin sends `far` a task every 2 s, and each takes 8."""
+    service_s, bare = {"near": 0.6, "far": 8}, {"kind": "tasks", "targets": ["near", "far"]}
+    ours, theirs = (queue(Learner(bare, rule), 1000, service_s)[1] for rule in ("least-outstanding", "round-robin"))
+    queue(learner := Learner(problem("round-robin", 0.1), "least-outstanding"), 1000, service_s)
+    told = learner.status()["holdout"]
+    assert 0 < told["low"] < told["saving"] < 1 - ours.mean() / theirs.mean() < told["high"] <= 1
+    assert "understates" in told["caveat"]
+
+
+@pytest.mark.parametrize(("block", "travel_s", "longest"), [(None, 0, 44), (None, 20, 84), (10, 20, 10)])
+def test_blocks_grow_faster_while_tasks_outlast_them_unless_their_length_is_fixed(block, travel_s, longest):
+    definition = problem(share=0.25)
+    definition["holdout"]["block"] = block
+    held, _ = queue(Learner(definition, "round-robin"), 2000, {"near": 0.1, "far": 0.1}, travel_s)
+    edges = np.flatnonzero(np.diff(held, prepend=False, append=False))
+    assert longest * 0.8 <= (edges[1::2] - edges[::2]).max() <= longest * (2 if block else 1.2)
+    assert held.mean() == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.parametrize(("delay_s", "overlap"), [(0.1, 0.01), (5, 0.5), (500, 1)])
+def test_feedback_that_is_held_back_is_not_taken_for_a_long_task(delay_s, overlap):
+    learner = Learner(problem() | {"holdout": {"baseline": "random", "block": 10}}, "round-robin")
+    for answer in [learner.suggest({"time_s": second}) for second in range(500)]:
+        learner.observe(answer, metrics={"delay_s": delay_s})
+    assert learner.status()["holdout"]["overlap"] == pytest.approx(overlap, rel=0.1)
+
+
+def test_a_saved_learner_keeps_blocks_that_have_grown(tmp_path):
+    learner, service_s = Learner(problem(), "round-robin"), {"near": 0.1, "far": 0.2}
+    queue(learner, 500, service_s, travel_s=20)
+    learner.save(tmp_path / "learner")
+    twin = Learner.load(tmp_path / "learner")
+    np.testing.assert_array_equal(play(learner, 400, service_s, 500), play(twin, 400, service_s, 500))
+    assert learner.status() == twin.status()
+
+
 def test_a_saved_learner_goes_on_with_its_holdout_and_controls(tmp_path):
     delays = {"near": 1, "far": 3, "x": 2}
     learner = Learner(problem("peak-ewma", targets=list(delays), timeout_s=5), seed=2)
@@ -177,9 +231,9 @@ def test_the_account_stays_small_and_exact_over_many_rounds():
     trial = Trial()
     for round_ in range(2_000):
         for arm in (False, True):
-            trial.enter(Cell(round_, arm, True), Outcome(1 + arm + round_ % 3, 1, 0), {})
+            trial.enter(Cell(round_, arm, True, 1, 2 * round_ + arm), Outcome(1 + arm + round_ % 3, 1, 0), {})
     assert len(trial.save()["table"]) <= 256
-    assert trial.summary(None)["saving"] == pytest.approx(1 - 1.9995 / 2.9995)
+    assert trial.summary(None, CarryOver())["saving"] == pytest.approx(1 - 1.9995 / 2.9995)
 
 
 @pytest.mark.parametrize("trouble", ["drift", "heavy tails", "carry-over"])
@@ -198,6 +252,6 @@ def test_the_interval_holds_a_known_saving(trouble):
             levels = signal.lfilter([0.3], [1, -0.7], levels - 0.7) + 0.7
         for cell, cost in zip(cells, levels * rng.lognormal(0, 0.2, 600), strict=True):
             trial.enter(cell, Outcome(cost, 1, 0), {})
-        told = trial.summary(1.0)
+        told = trial.summary(1.0, CarryOver())
         covered += told["low"] <= 0.3 <= told["high"]
     assert covered >= 90  # which a true 95 % misses once in 90 sets of seeds

@@ -4,15 +4,16 @@ import pytest
 
 from mecbo_sim import load_scenario, play
 from mecbo_sim._studies.bench.evaluation import against_truth
-from mecbo_sim._studies.bench.holdout import paired_runs
+from mecbo_sim._studies.bench.holdout import controller_alone, true_saving, with_baseline
 
 
 def test_the_true_saving_is_that_of_the_two_rules_played_alone():
     scenario = load_scenario("failover", {"slots": 600})
     ours, theirs = (play(scenario, rule).figures["cost"].mean() for rule in ("round-robin", "least-outstanding"))
-    found = paired_runs(scenario, 0, "round-robin")
-    assert found["truth"] == pytest.approx(1 - ours / theirs, abs=0.03)  # they break ties differently
-    assert found["low"] < found["truth"] < found["high"]
+    found = with_baseline(scenario, 0, "least-outstanding", "round-robin")
+    truth = true_saving(controller_alone(scenario, 0, "round-robin"), found)
+    assert truth == pytest.approx(1 - ours / theirs, abs=0.03)  # they break ties differently
+    assert found["low"] < truth < found["high"]
 
 
 def test_a_simulated_log_of_tasks_gives_the_cost_of_another_rule():

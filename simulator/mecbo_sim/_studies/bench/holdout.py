@@ -1,7 +1,6 @@
 """How often a holdout's interval holds the true saving, which paired runs give, and how far the saving is off."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,22 +22,29 @@ FAMILIES = {
     "Tasks, drift and faults": ("faults", "moving", "unseen-traffic"),
     "Tasks, cold starts and rate limits": ("cold-starts", "rate-limits"),
 }
+RULES = ("least-outstanding", "round-robin")  # one heeds load, and the other overloads slow targets
+STRONGEST = "strongest-signal"
 
 
 def run(study: Study) -> None:
     rows, covered = [], []
-    for title, worlds in _groups(study):
-        results = study.sweep.run([Job(paired_runs, *world) for world in worlds], title)
+    for title, worlds, baseline in _groups(study):
+        ours = study.sweep.run([Job(controller_alone, *world) for world in worlds], title)
+        theirs = study.sweep.run([Job(with_baseline, *world, baseline) for world in worlds], f"{title}, {baseline}")
         stated = [
-            [each[key] for key in ("truth", "saving", "low", "high")] for each in results if each["low"] is not None
+            [true_saving(alone, told), told["saving"], told["low"], told["high"]]
+            for alone, told in zip(ours, theirs, strict=True)
+            if told["low"] is not None
         ]
         truth, saving, low, high = 100 * np.reshape(stated, (-1, 4)).T
         covered += (inside := (low <= truth) & (truth <= high)).tolist()
         rows.append(
             [
                 title,
-                str(len(results)),
+                baseline,
+                str(len(worlds)),
                 f"{inside.sum()} of {len(inside)}",
+                str((low > 0).sum()),
                 *(format_number(np.median(each), 1) if stated else "-" for each in (truth, high - low)),
                 format_estimate(saving - truth, 1) if stated else "-",
             ]
@@ -47,8 +53,8 @@ def run(study: Study) -> None:
         "The default controller with a tenth held out. The true saving compares two more runs on the same seed: the "
         "controller alone, and the baseline alone. Savings and widths are medians. Bias is the mean error, in points."
     )
-    headings = ["Worlds", "Runs", "Covered", "True saving (%)", "Width (points)", "Bias (points)"]
-    study.table("holdout", Table(headings, rows, caption))
+    headings = ["Worlds", "Baseline", "Runs", "Covered", "Above zero", "True saving (%)", "Width (points)"]
+    study.table("holdout", Table([*headings, "Bias (points)"], rows, caption, text_columns=2))
     study.target("holdout", "Intervals that hold the true saving", share_of(covered), "%", at_least=95)
 
 
@@ -57,34 +63,42 @@ def share_of(successes: list[bool]) -> Measured:
     return Measured(100 * share, 196 * np.sqrt(share * (1 - share) / max(len(successes), 1)), len(successes))
 
 
-def paired_runs(scenario: Scenario, seed: int, controller: str | None = None) -> Json:
-    """The baseline is least-outstanding for tasks, and for slots the strongest signal as it stood in the first."""
+def controller_alone(scenario: Scenario, seed: int, controller: str | None = None) -> Json:
+    return {"cost": play(scenario, controller and {"kind": controller}, seed).figures["measured"].mean()}
+
+
+def with_baseline(scenario: Scenario, seed: int, rule: str, controller: str | None = None) -> Json:
+    """What the holdout tells, and the `cost` of its baseline alone. For slots that is the rule's first decision."""
     world = scenario.world(seed)
     world.step()
-    baseline = "least-outstanding" if world.problem["kind"] == "tasks" else world.rule("strongest-signal")
+    holdout = {"holdout": {"baseline": rule if world.problem["kind"] == "tasks" else world.rule(rule)}}
     learners: list[Learner] = []
 
-    def build(holdout: Json, paused: bool, problem: Json, seed: int) -> Learner:
-        if paused:  # any controller will do, and a rule costs least
-            problem = {key: part for key, part in problem.items() if key != "budgets"}
-        learners.append(Learner(problem | holdout, "random" if paused else controller, seed=seed))
-        if paused:
-            learners[-1].control("pause")
-        return learners[-1]
+    def paused(problem: Json, seed: int) -> Learner:
+        bare = {key: part for key, part in problem.items() if key != "budgets"}
+        learner = Learner(bare | holdout, "random", seed=seed)  # any controller will do, and a rule costs least
+        learner.control("pause")
+        return learner
 
-    holdout = {"holdout": {"baseline": baseline}}
-    builds: list[Callable[[Json, int], Learner]] = [
-        partial(build, *each) for each in (({}, False), (holdout, True), (holdout, False))
-    ]
-    alone, of_baseline, _ = (play(scenario, Peer("run", each), seed).figures["measured"].mean() for each in builds)
-    told = learners[-1].status()["holdout"]
-    return {"truth": (of_baseline - alone) / abs(of_baseline)} | {key: told[key] for key in ("saving", "low", "high")}
+    def held_out(problem: Json, seed: int) -> Learner:
+        learners.append(Learner(problem | holdout, controller, seed=seed))
+        return learners[0]
+
+    play(scenario, Peer("holdout", held_out), seed)
+    told = learners[0].status()["holdout"]
+    cost = play(scenario, Peer("baseline", paused), seed).figures["measured"].mean()
+    return {"cost": cost} | {key: told[key] for key in ("saving", "low", "high")}
 
 
-def _groups(study: Study) -> Iterator[tuple[str, list[tuple[Scenario, int]]]]:
+def true_saving(controller: Json, baseline: Json) -> float:
+    return (baseline["cost"] - controller["cost"]) / abs(baseline["cost"])
+
+
+def _groups(study: Study) -> Iterator[tuple[str, list[tuple[Scenario, int]], str]]:
     seeds = study.seeds(quick=1, full=10)
     for title, names in CELLS.items():
         scenarios = [load_scenario(name, {"slots": study.slots(SLOTS)}) for name in names]
-        yield title, [(scenario, seed) for scenario in scenarios for seed in seeds]
-    for title, families in FAMILIES.items():
-        yield title, [(draw(name, seed, study.slots(TASKS)), seed) for name in families for seed in seeds]
+        yield title, [(scenario, seed) for scenario in scenarios for seed in seeds], STRONGEST
+    for rule in RULES:
+        for title, families in FAMILIES.items():
+            yield title, [(draw(name, seed, study.slots(TASKS)), seed) for name in families for seed in seeds], rule

@@ -16,7 +16,7 @@ const STATES = {
 
 export function savingCard({ problem, learned: { holdout }, controls }) {
   if (!holdout) return null;
-  const { saving, low, high, state, message, share } = holdout;
+  const { saving, low, high, state, message, caveat, share } = holdout;
   const [tone, verdict] = STATES[state];
   const { baseline } = problem.holdout;
   const named = typeof baseline === "string" ? baseline : "a fixed decision";
@@ -27,6 +27,7 @@ export function savingCard({ problem, learned: { holdout }, controls }) {
         h("p.headline", h("b", tenths(Math.abs(saving))), ` ${saving < 0 ? "more" : "less"} cost than the baseline`),
         intervalBar(saving, low, high),
         h("p.note", `95 % interval of the saving: ${tenths(low)} to ${tenths(high)}`),
+        caveat && h("p.note", caveat),
       ]
     : h("p", message);
   return card(
