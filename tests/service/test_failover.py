@@ -15,15 +15,19 @@ from http.client import HTTPConnection, HTTPException
 from typing import NamedTuple
 
 import pytest
+from sqlalchemy import select
 
+from mecbo.hosting import PENDING_WINDOW
 from mecbo_api._errors import NotFound
-from mecbo_api._store.tables import snapshots
+from mecbo_api._store.tables import blocks, snapshots
 from support.calls import offloading, play, tasks, whole_history
 from support.server import cluster, free_port, wait_until
 
 SEED = 16
 DEPLOYMENTS = {"shared": (offloading(), "witness"), "own": (offloading(), "witness"), "tasks": (tasks(), "random")}
 CLIENTS = ("shared", "shared", "own", "tasks", "tasks")
+# So that history is being sealed all the while.
+SEALING = {"mecbo_api._store.sealing.UNSEALED": PENDING_WINDOW, "mecbo_api._store.sealing.BLOCK_SLOTS": 4}
 
 
 class Receipt(NamedTuple):
@@ -88,8 +92,11 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
         store, clients = open_service(db), Clients(ports)
         for id, (problem, controller) in DEPLOYMENTS.items():
             store.create(id, problem, controller)
+            for n in range(PENDING_WINDOW):
+                feedback = {"metrics": {"delay_s": n}} if id == "tasks" else {"cost": n}
+                store.observe(id, store.suggest(id, request_id=str(n))["suggestion"], **feedback)
         second.follow(first)
-        replicas = [serve(db=db, port=port) for port in ports]
+        replicas = [serve(db=db, port=port, patches=SEALING) for port in ports]
         running = [threads.submit(clients.run, n) for n in range(len(CLIENTS))]
 
         def all_make_progress(calls=6):
@@ -109,7 +116,7 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
                 replicas[victim].process.kill()
                 replicas[victim].process.wait()
                 all_make_progress()
-                replicas[victim] = serve(db=db, port=ports[victim])
+                replicas[victim] = serve(db=db, port=ports[victim], patches=SEALING)
                 all_make_progress()
             with one_frozen():
                 all_make_progress(3)
@@ -159,6 +166,7 @@ def test_history_holds_through_kills_freezes_a_lost_commit_and_a_switchover(serv
             if id != "tasks":
                 assert decided_again(unbroken, id, items) == [item["decision"] for item in items]
 
+        assert len(store.database.all(select(blocks.c.deployment).distinct())) == len(DEPLOYMENTS)
         held = {id: [connect(each.url).get(f"/deployments/{id}").json() for each in replicas] for id in DEPLOYMENTS}
         with store.database.write() as connection:
             connection.execute(snapshots.delete())

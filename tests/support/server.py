@@ -62,14 +62,15 @@ class _Forked:
 
 
 @contextmanager
-def forked_server(*arguments, db=None, port=0, env=None):
-    """As `local_server`, in a process from `forking`."""
+def forked_server(*arguments, db=None, port=0, env=None, patches=None):
+    """As `local_server`, in a process from `forking`, where the dotted names in `patches` have other values."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("MECBO_")}
     with tempfile.TemporaryDirectory(prefix="mecbo-") as folder:
         log, db = Path(folder, "server.log"), db or f"sqlite:///{folder}/mecbo.db"
         variables = {**inherited, "MECBO_DB": db, "MECBO_WARM_UP": "false", TIED_TO_PARENT: "1", **(env or {})}
         ours, its = forking().Pipe()
-        process = forking().Process(target=_serve, args=(["--port", str(port), *arguments], variables, its, log))
+        words = ["--port", str(port), *arguments]
+        process = forking().Process(target=_serve, args=(words, variables, patches or {}, its, log))
         with ours, open(ours.fileno(), closefd=False) as output:
             with its:
                 process.start()
@@ -83,7 +84,7 @@ def forked_server(*arguments, db=None, port=0, env=None):
                 process.kill()
 
 
-def _serve(arguments, variables, parent, log):
+def _serve(arguments, variables, patches, parent, log):
     from mecbo_api._cli import main
 
     errors = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
@@ -92,6 +93,8 @@ def _serve(arguments, variables, parent, log):
     os.environ.clear()
     os.environ.update(variables)
     sys.path[:0] = filter(None, variables.get("PYTHONPATH", "").split(os.pathsep))
+    for name, value in patches.items():
+        pytest.MonkeyPatch().setattr(name, value)
     sys.argv = ["mecbo", "serve", *arguments]
     main()
 

@@ -15,7 +15,7 @@ from mecbo_api._deployments.requests import Report, SuggestCall
 from mecbo_api._deployments.views import answer
 from mecbo_api._errors import CallerGone
 from mecbo_api._json import dump, load
-from mecbo_api._store import queries
+from mecbo_api._store import queries, sealing
 from mecbo_api._store.tables import fingerprints, problems, suggestions
 
 
@@ -24,7 +24,7 @@ def suggest(live: Live, call: SuggestCall, is_gone: Callable[[], bool]) -> Json:
     if is_gone():  # its slot would count as a task in flight, and then as one that was lost
         raise CallerGone
     fresh, draft = feedback.check_all(live, call.reports), Draft(live.row)
-    if call.request_id is not None and (earlier := live.first(queries.BY_REQUEST, request_id=call.request_id)):
+    if call.request_id is not None and (earlier := live.history.by_request(call.request_id)):
         _learn_and_commit(live, draft, fresh)
         return answer(live.row["id"], earlier._mapping)
     slot, now_s, problem = _free_slot(live.row, call.slot), time.time(), live.supervisor.problem
@@ -34,6 +34,7 @@ def suggest(live: Live, call: SuggestCall, is_gone: Callable[[], bool]) -> Json:
     draft.insert(suggestions, new)
     draft.change(next_slot=slot + 1, suggestions=live.row["suggestions"] + 1, suggested_at=now_s)
     live.commit(draft)
+    sealing.keep_up(live.database, live.row, sealing.text_size(new))
     _metrics.series(_metrics.SUGGESTIONS, live.row["kind"]).inc()
     return answer(live.row["id"], new)
 

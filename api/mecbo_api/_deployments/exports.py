@@ -10,6 +10,7 @@ import hashlib
 import zlib
 from base64 import b64encode
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import IO, Annotated, Any, Literal
 
 from pydantic import Field
@@ -21,6 +22,7 @@ from mecbo_api._deployments.views import RECENT_COSTS
 from mecbo_api._json import dump
 from mecbo_api._store import queries, tables
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import Stored, record_in, unseal
 from mecbo_api._store.packing import pack
 from mecbo_api._store.snapshots import RELEASE, read_state
 from mecbo_api._store.tables import PARTS
@@ -164,7 +166,8 @@ def _lines(connection: Connection, id: str) -> Iterator[str]:
     for row in _rows(connection, tables.problems, deployment):
         yield _line("problem", ProblemLine, row)
     for name, (table, shape) in BLOCKS.items():
-        yield from _blocks(name, shape, _rows(connection, table, deployment))
+        rows = chain(_sealed(connection, table, deployment), _rows(connection, table, deployment))
+        yield from _blocks(name, shape, rows)
     for row in _rows(connection, tables.snapshots, deployment):
         if state := read_state(lambda query: connection.execute(query).all(), row):
             for start in range(0, len(state), _STATE_BYTES_A_LINE):
@@ -191,7 +194,20 @@ def _rows(connection: Connection, table: Table, deployment: Row[Any]) -> Iterato
         page = connection.execute(later, {"after": page[-1]._mapping[order]}).all()
 
 
-def _texts(fields: Iterable[str], row: Row[Any]) -> list[str]:
+def _sealed(connection: Connection, table: Table, deployment: Row[Any]) -> Iterator[Stored]:
+    """The table's rows that have moved into blocks."""
+    if table is tables.fingerprints:
+        return
+    for block in _rows(connection, tables.blocks, deployment):
+        if table is tables.suggestions:
+            yield from unseal(block.data, SuggestionLine.model_fields)
+        else:
+            yield from map(
+                record_in, unseal(block.data, (*RecordLine.model_fields, "observed_position", "observed_at"))
+            )
+
+
+def _texts(fields: Iterable[str], row: Stored) -> list[str]:
     values = row._mapping
     return [(values[field] or "null") if field in NESTED else dump(values[field]) for field in fields]
 
@@ -202,14 +218,14 @@ def _line(name: str, shape: type[Schema], row: Row[Any]) -> str:
     return f'{{"{name}":{{{joined}}}}}'
 
 
-def _blocks(name: str, shape: type[Schema], rows: Iterator[Row[Any]]) -> Iterator[str]:
+def _blocks(name: str, shape: type[Schema], rows: Iterator[Stored]) -> Iterator[str]:
     fields = list(shape.model_fields)
     while block := _next_block(fields, rows):
         columns = (b64encode(pack(f"[{','.join(column)}]".encode())).decode() for column in zip(*block, strict=True))
         yield dump({name: dict(zip(fields, columns, strict=True))})
 
 
-def _next_block(fields: list[str], rows: Iterator[Row[Any]]) -> list[list[str]]:
+def _next_block(fields: list[str], rows: Iterator[Stored]) -> list[list[str]]:
     block, size = [], 0
     for row in rows:
         block.append(_texts(fields, row))

@@ -16,7 +16,6 @@ from mecbo_api._deployments.requests import Report, within_observe
 from mecbo_api._deployments.views import RECENT_COSTS
 from mecbo_api._errors import Conflict, NotFound
 from mecbo_api._json import dump, load
-from mecbo_api._store import queries
 
 FAILED = {"failed": True}
 _SUGGESTION_ID = re.compile(r"(0|[1-9][0-9]{0,15})-([0-9a-f]+)")
@@ -94,7 +93,7 @@ def _find(live: Live, suggestion_id: str) -> tuple[Issued, str | None]:
         slot, nonce = int(parts[1]), parts[2]
         if (issued := live.recent.get(slot)) and issued.nonce == nonce:
             return issued, None
-        if (stored := live.first(queries.SLOT, slot=slot)) and stored.nonce == nonce:
+        if (stored := live.history.slot(slot)) and stored.nonce == nonce:
             return Issued.from_row(stored._mapping), stored.body
     dropped = ", or retention has dropped it" if live.row["cut"] or live.retain else ""
     raise NotFound(f"suggestion: deployment {quote(live.row['id'])} never gave out {quote(suggestion_id)}{dropped}.")

@@ -27,7 +27,7 @@ from mecbo_api._deployments.exports import (
 )
 from mecbo_api._errors import Conflict, TooLarge, Unavailable
 from mecbo_api._json import MAX_VALUES, dump_given, read_object
-from mecbo_api._store import lifecycle, queries, snapshots, tables
+from mecbo_api._store import lifecycle, queries, sealing, snapshots, tables
 from mecbo_api._store.database import Database
 from mecbo_api._store.packing import unpack
 
@@ -44,6 +44,9 @@ def import_deployment(database: Database, file: IO[bytes], id: str | None) -> st
     try:
         _store(database, number, rows)
         audit(database, row | {"number": number, "id": None})
+        # Only now, since it is the rows' keys that refuse a repeated slot, record or request id.
+        while sealing.seal_next(database, {"number": number, "id": id}):
+            pass
     except BaseException:
         with suppress(Unavailable):
             lifecycle.purge(database, number)

@@ -23,6 +23,7 @@ from mecbo_api._json import load
 from mecbo_api._store import queries, retention, snapshots, staging
 from mecbo_api._store.appends import CHANGED, TABLES, Append
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import History
 from mecbo_api._store.tables import fingerprints
 
 T = TypeVar("T")
@@ -76,6 +77,10 @@ class Live:
         self.retain: int | None = None
         self.writes_alone = 0  # since another process last wrote
         self._controller_size = 0
+
+    @property
+    def history(self) -> History:
+        return History(self.database, self.row["number"])
 
     @property
     def pending(self) -> list[Suggestion]:

@@ -18,6 +18,7 @@ from mecbo_api._errors import Damaged, Refusal, Stale
 from mecbo_api._json import load
 from mecbo_api._store import queries
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import SealedRecords, Stored
 from mecbo_api._store.snapshots import RELEASE, read_state
 
 log = logging.getLogger("mecbo_api.store")
@@ -64,22 +65,28 @@ def catch_up(live: Live, row: Json) -> None:
     live.row, live.dirty = row, False
 
 
-def _pages(live: Live, row: Json) -> Iterator[list[Row[Any]]]:
+def _pages(live: Live, row: Json) -> Iterator[list[Stored]]:
     """Records in order, with the suggestions that have a position among them."""
-    next_slot = live.row["next_slot"]
+    followed, sealed = _followed(live, live.row["next_slot"]), SealedRecords(live.all)
+    ahead = None  # a suggestion that was read, and belongs to a later page
     for first in range(live.row["records"] + 1, row["records"] + 1, _PAGE):
         last = min(first + _PAGE - 1, row["records"])
-        page = list(live.all(queries.RECORDS, first=first, last=last))
-        while lacking := last - first + 1 - len(page):
-            later = live.all(queries.FOLLOWED, start=next_slot, limit=lacking)
-            if not later or (later[-1].position or first) > last:
-                raise _missing(live.database, row, "records")
-            page += [each for each in later if (each.position or 0) >= first]
-            next_slot = later[-1].slot + 1
+        page: list[Stored] = list(live.all(queries.RECORDS, first=first, last=last))
+        while len(page) <= last - first and (ahead := ahead or next(followed, None)) and ahead.position <= last:
+            page += [ahead] if ahead.position >= first else []
+            ahead = None
+        if lacking := set(range(first, last + 1)) - {record.position for record in page}:
+            page += sealed.take(lacking)
         page.sort(key=lambda record: record.position)
         if [record.position for record in page] != list(range(first, last + 1)):
             raise _missing(live.database, row, "records")
         yield page
+
+
+def _followed(live: Live, start: int) -> Iterator[Row[Any]]:
+    while rows := live.all(queries.FOLLOWED, start=start, limit=_PAGE):
+        yield from rows
+        start = rows[-1].slot + 1
 
 
 def problem_at(live: Live, row: Json, revision: int) -> Problem:
@@ -104,7 +111,7 @@ def _issued(live: Live, row: Json, slot: int) -> Issued:
     return Issued.from_row(found._mapping)
 
 
-def _fold(live: Live, row: Json, record: Row[Any]) -> None:
+def _fold(live: Live, row: Json, record: Stored) -> None:
     supervisor, stored = live.supervisor, record._mapping
     type, body = stored.get("type", "suggestion"), load(stored.get("body"))
     try:
@@ -201,8 +208,10 @@ def _from_recent_records(live: Live, row: Json) -> Live:
     started = time.thread_time()
     for page in _pages(live, end):
         for record in page:
-            is_of_a_slot = record._mapping.get("type") not in ("problem", "control")
-            if is_of_a_slot and (record.slot is None or record.slot >= first_slot):
+            type = record._mapping.get("type")
+            if type is None:  # a suggestion, which may have been sealed, and so be before those that were found
+                first_slot = min(first_slot, record.slot)
+            if type not in ("problem", "control") and (record.slot is None or record.slot >= first_slot):
                 _fold(live, row, record)
     live.replay_s = time.thread_time() - started
     return live

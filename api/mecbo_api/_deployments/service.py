@@ -31,6 +31,7 @@ from mecbo_api._errors import Conflict, NotFound, Stale, Unavailable
 from mecbo_api._json import dump, dump_given, finite, load
 from mecbo_api._store import lifecycle, queries
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import History
 from mecbo_api._store.opening import open_database, open_in_memory
 from mecbo_api._store.tables import problems
 
@@ -160,7 +161,7 @@ class Service:
         """A slot's item of the history, and why its decision was made."""
         slot = parse(Slot, slot, "slot")
         while found := self.database.first(queries.DEPLOYMENT, id=could_exist(id)):
-            stored = self.database.first(queries.SLOT, owner=found.number, slot=slot)
+            stored = History(self.database, found.number).slot(slot)
             if stored is None:
                 dropped = ", or retention has dropped it" if found.cut else ""
                 raise NotFound(f"slot: deployment {quote(id)} made no decision in slot {slot}{dropped}.")

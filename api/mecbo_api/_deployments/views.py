@@ -14,6 +14,7 @@ from mecbo_api._deployments.requests import MAX_PAGE, PAGE, Cursor, DeploymentId
 from mecbo_api._json import load, timestamp
 from mecbo_api._store import queries
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import History
 from mecbo_api._store.tables import deployments
 
 # The later half gives the recent cost, and the earlier half what its trend is measured from.
@@ -101,7 +102,6 @@ def _trend(earlier: float, later: float) -> float | None:
 
 # A page of history ends early once it holds this much text: a slot of 5,000 devices is megabytes.
 _PAGE_TEXT = 8 * 2**20
-_ROWS_AT_ONCE = 25
 
 
 def matching(search: str | None, only: frozenset[str] | None) -> list[ColumnElement[bool]]:
@@ -135,12 +135,11 @@ def history_page(database: Database, id: str, after: int | None, limit: int | No
         raise no_deployment(id)
     items: list[Json] = []
     text = 0
-    while rows := database.all(queries.SLOTS_AFTER, owner=head.number, after=last, limit=_ROWS_AT_ONCE):
-        for row in rows:
-            if len(items) == size or text > _PAGE_TEXT:
-                return {"items": items, "next": last}
-            items.append(history_item(row._mapping))
-            last, text = row.slot, text + len(row.context) + len(row.decision) + len(row.body or "")
+    for row in History(database, head.number).after(last):
+        if len(items) == size or text > _PAGE_TEXT:
+            return {"items": items, "next": last}
+        items.append(history_item(row._mapping))
+        last, text = row.slot, text + len(row.context) + len(row.decision) + len(row.body or "")
     return {"items": items, "next": None}
 
 

@@ -9,7 +9,8 @@ from sqlalchemy import Connection, Table, select
 from mecbo.typing import Json
 from mecbo_api._store.database import Database
 from mecbo_api._store.queries import INSERT
-from mecbo_api._store.tables import PARTS, deployments, snapshot_parts
+from mecbo_api._store.sealing import drop_block
+from mecbo_api._store.tables import PARTS, blocks, deployments, snapshot_parts
 
 # A step writes at most this many rows, and ends once it has this many bytes.
 _STEP = 200
@@ -88,6 +89,9 @@ def purge_abandoned(database: Database) -> None:
 def _purge_step(connection: Connection, number: int) -> bool:
     for table, order in PARTS.items():
         owned, most = table.c.deployment == number, 1 if table is snapshot_parts else _STEP
+        if table is blocks and (block := connection.execute(select(blocks).where(owned).limit(1)).first()):
+            drop_block(connection, block)
+            return False
         step = select(order).where(owned).order_by(order).limit(most)
         if connection.execute(table.delete().where(owned, order.in_(step))).rowcount >= most:
             return False

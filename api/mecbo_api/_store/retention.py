@@ -4,11 +4,15 @@ A deployment has up to three: the latest; the one at the cut, which stands for t
 and the oldest after the cut, which becomes the cut once enough records have followed it.
 """
 
-from sqlalchemy import Connection, exists, or_, select
+from typing import Any
+
+from sqlalchemy import Connection, Row, exists, or_, select
 
 from mecbo.typing import Json
+from mecbo_api._store.blocks import unpack_numbers
 from mecbo_api._store.database import Database
-from mecbo_api._store.queries import INSERT
+from mecbo_api._store.queries import BLOCK, INSERT
+from mecbo_api._store.sealing import drop_block
 from mecbo_api._store.snapshots import RELEASE, read_state
 from mecbo_api._store.tables import problems, records, snapshots, suggestions
 
@@ -59,6 +63,7 @@ def _drop_history(connection: Connection, number: int, cut: int, window_start: i
         return
     oldest = select(s.slot, s.revision).where(s.deployment == number).order_by(s.slot).limit(1)
     horizon = min(base.next_slot, window_start)
+    oldest_block = _drop_blocks(connection, number, cut, horizon)
     if step_end := connection.execute(oldest.offset(_DROPPED_AT_ONCE)).first():
         horizon = min(horizon, step_end.slot)
     # A suggestion and its feedback go together. One that was answered after the cut is still needed for replay.
@@ -66,6 +71,16 @@ def _drop_history(connection: Connection, number: int, cut: int, window_start: i
     connection.execute(settled.where(or_(r.slot.is_(None), r.slot < horizon)))
     answered = exists().where(r.deployment == number, r.slot == s.slot)
     connection.execute(suggestions.delete().where(s.deployment == number, s.slot < horizon, ~answered))
-    first = connection.execute(oldest).first()
-    needed = min(base.revision, first.revision) if first else base.revision
+    needed = min(each.revision for each in (base, oldest_block, connection.execute(oldest).first()) if each)
     connection.execute(problems.delete().where(problems.c.deployment == number, problems.c.revision < needed))
+
+
+def _drop_blocks(connection: Connection, number: int, cut: int, horizon: int) -> Row[Any] | None:
+    """Whole, and oldest first. Returns the oldest that is left."""
+    dropped = 0
+    while block := connection.execute(BLOCK, {"owner": number, "slot": 0}).first():
+        if dropped >= _DROPPED_AT_ONCE or block.last_slot >= horizon or block.last_position > cut:
+            break
+        drop_block(connection, block)
+        dropped += len(unpack_numbers(block.slots))
+    return block

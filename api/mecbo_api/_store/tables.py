@@ -127,6 +127,29 @@ records = Table(
     Column("write", BigInteger),
 )
 
+# Old slots, each a row of `suggestions` with its row of `records`; see `sealing`. A block spans the slots after the
+# block before it, up to `last_slot`.
+blocks = Table(
+    "blocks",
+    metadata,
+    _owner(),
+    Column("last_slot", BigInteger, primary_key=True),
+    _required("first_position", BigInteger),  # of its records, and of the suggestions that have one; 0 if it is empty
+    _required("last_position", BigInteger),
+    _required("revision", BigInteger),  # the oldest that it needs
+    _required("slots", LargeBinary),  # those that it holds
+    _required("data", LargeBinary),
+)
+
+# Where to look for a sealed request id. The digest is of the deployment's number too, which saves a column.
+sealed_requests = Table(
+    "sealed_requests",
+    metadata,
+    Column("digest", BigInteger, primary_key=True, autoincrement=False),
+    Column("slot", BigInteger, primary_key=True, autoincrement=False),
+    sqlite_with_rowid=False,
+)
+
 # Outlives retention, so that a log sent again is never learned twice.
 fingerprints = Table(
     "fingerprints",
@@ -182,6 +205,7 @@ Index(
     postgresql_where=_GIVEN,
 )
 Index("records_by_slot", records.c.deployment, records.c.slot, unique=True)
+Index("blocks_by_position", blocks.c.deployment, blocks.c.last_position)
 IS_CONTROL = text("type = 'control'")
 Index("controls", records.c.deployment, records.c.position, sqlite_where=IS_CONTROL, postgresql_where=IS_CONTROL)
 
@@ -190,6 +214,7 @@ PARTS = {
     problems: problems.c.revision,
     suggestions: suggestions.c.slot,
     records: records.c.position,
+    blocks: blocks.c.last_slot,
     fingerprints: fingerprints.c.fingerprint,
     snapshots: snapshots.c.position,
     snapshot_parts: snapshot_parts.c.start,

@@ -1,10 +1,11 @@
 """Picks a bounded number of slots from a history of any length, in time that does not depend on that length."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
-from sqlalchemy import BigInteger, Row, Select, and_, bindparam, literal, select
+from sqlalchemy import Row
 
 from mecbo import InvalidInput
 from mecbo.hosting import KINDS, marks
@@ -14,6 +15,7 @@ from mecbo_api._deployments.requests import could_exist, no_deployment
 from mecbo_api._json import load
 from mecbo_api._store import queries
 from mecbo_api._store.database import Database
+from mecbo_api._store.history import History, Stored
 from mecbo_api._store.tables import records, suggestions
 
 _s, _r = suggestions.c, records.c
@@ -40,49 +42,36 @@ class Span(NamedTuple):
         if deployment is None:
             raise no_deployment(id)
         asked = cls(database, deployment, first or 0, LAST_SLOT if last is None else last)
-        start = asked._slots().order_by(_s.slot).limit(1)
-        end = asked._slots().order_by(_s.slot.desc()).limit(1)
-        ends = {"first": start, "last": end, "cut": end.offset(latest - 1) if latest else start}
-        [found] = database.all(select(*(each.scalar_subquery().label(name) for name, each in ends.items())))
-        if found.last is None:
+        if not (newest := asked.newest(latest or 1)):
             return asked._replace(first=0, last=-1)
-        return asked._replace(first=found.cut or found.first, last=found.last)
+        oldest = newest if latest else asked.following(asked.first - 1, 1)
+        return asked._replace(first=(oldest or newest)[0], last=newest[-1])
 
     def sample(self, most: int) -> tuple[list[int], int]:
         """Every slot if there are at most `most`, and else about that many, one from each stride. Also the stride."""
-        every = self.database.all(self._slots().order_by(_s.slot).limit(most + 1))
-        if len(every) <= most:
-            return [row.slot for row in every], 1
+        if len(every := self.following(self.first - 1, most + 1)) <= most:
+            return every, 1
         stride = steady_stride(self.last - self.first + 1, most)
-        walk = select(literal(self.first, BigInteger).label("slot")).cte("walk", recursive=True)
         # Strides count from slot 0, so the same slots are picked as the history grows. The place within
         # each stride varies, or a daily or alternating pattern could look flat.
-        next_stride = walk.c.slot // literal(stride, BigInteger) + 1
-        scrambled = next_stride % _PRIME * 7919 % _PRIME
-        probe = next_stride * stride + scrambled * scrambled % _PRIME % stride
-        # One bound on the slot, so that the index is entered at the probe.
-        found = select(_s.slot).where(_s.deployment == self.deployment.number, _s.slot >= probe)
-        step = found.order_by(_s.slot).limit(1).correlate(walk).scalar_subquery()
-        walk = walk.union_all(select(step).select_from(walk).where(walk.c.slot < self.last))
-        picked = self.database.all(select(walk.c.slot).where(walk.c.slot < self.last).order_by(walk.c.slot))
-        return [*(row.slot for row in picked), self.last], stride
+        strides = range(self.first // stride + 1, self.last // stride + 1)
+        probes = (each * stride + (each * 7919) ** 2 % _PRIME % stride for each in strides)
+        picked = [slot for slot in self._history.at_or_after(probes) if slot < self.last]
+        return [
+            self.first,
+            *(next(group) for _, group in groupby(picked, lambda slot: slot // stride)),
+            self.last,
+        ], stride
 
     def newest(self, count: int) -> list[int]:
-        return [row.slot for row in self.database.all(self._slots().order_by(_s.slot.desc()).limit(count))][::-1]
+        return self._history.numbers(self.first, self.last, count, newest=True)
 
     def following(self, slot: int, count: int) -> list[int]:
-        later = self._replace(first=slot + 1)._slots()
-        return [row.slot for row in self.database.all(later.order_by(_s.slot).limit(count))]
+        return self._history.numbers(slot + 1, self.last, count)
 
-    def rows(self, slots: Sequence[int], *columns: Any) -> Sequence[Row[Any]]:
+    def rows(self, slots: Sequence[int], *columns: Any) -> Sequence[Stored]:
         """These slots in order, with columns of the suggestion and of its feedback."""
-        # Unless the slots are named on both sides, PostgreSQL reads all the deployment's records.
-        # They are written into the statement, so that it cannot reuse a plan from when the table was small.
-        among = bindparam("slots", slots, BigInteger, expanding=True, literal_execute=True)
-        answers = and_(_r.deployment == _s.deployment, _r.slot == _s.slot, _r.slot.in_(among))
-        query = select(_s.slot, *columns).select_from(suggestions.outerjoin(records, answers))
-        owned = _s.deployment == self.deployment.number
-        return self.database.all(query.where(owned, _s.slot.in_(among)).order_by(_s.slot))
+        return self._history.among(slots, *columns)
 
     def slot_text(self) -> int:
         """About how many characters a slot takes as text."""
@@ -95,8 +84,9 @@ class Span(NamedTuple):
             raise no_deployment(self.deployment.id)
         return load(found.definition)
 
-    def _slots(self) -> Select[Any]:
-        return select(_s.slot).where(_s.deployment == self.deployment.number, _s.slot.between(self.first, self.last))
+    @property
+    def _history(self) -> History:
+        return History(self.database, self.deployment.number)
 
 
 def steady_stride(length: int, most: int) -> int:
