@@ -80,9 +80,9 @@ class History(NamedTuple):
         while True:
             if found := self._all(queries.BLOCK, slot=last + 1):
                 [block] = found
-                sealed = [each for each in unseal(block.data) if each.slot > last]
-                passed_over = self._all(queries.SLOTS_BETWEEN, after=last, last=block.last_slot)
-                yield from sorted([*sealed, *passed_over], key=lambda each: each.slot)
+                slots: list[Stored] = [each for each in unseal(block.data) if each.slot > last]
+                slots += self._all(queries.SLOTS_BETWEEN, after=last, last=block.last_slot)
+                yield from sorted(slots, key=lambda each: each.slot)
                 last = block.last_slot
                 continue
             rows = self._all(queries.SLOTS_AFTER, after=last, limit=_ROWS_AT_ONCE)

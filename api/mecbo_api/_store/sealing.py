@@ -53,7 +53,7 @@ def keep_up(database: Database, deployment: Json, size: int) -> None:
 def seal_next(database: Database, deployment: Json) -> int:
     """Seals one block if it is ready, and returns how many suggestions that got past. Any process may, at any time."""
     number = deployment["number"]
-    [(after, limit)] = database.all(queries.SEALABLE, owner=number, unsealed=UNSEALED)
+    after, limit = database.all(queries.SEALABLE, owner=number, unsealed=UNSEALED)[0][:2]
     passed = _ready(database, number, after, limit) if limit is not None else []
     if not passed:
         return 0
