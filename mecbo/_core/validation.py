@@ -23,8 +23,13 @@ _SCALARS = frozenset({float, int, str, bool})
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
+def is_printable(text: str) -> bool:
+    """Unlike `str.isprintable`, it allows every kind of space, and the joiners of Persian and of emoji."""
+    return not _UNPRINTABLE.search(text)
+
+
 def _printable(name: str) -> str:
-    if _UNPRINTABLE.search(name):
+    if not is_printable(name):
         raise ValueError("must hold only printable characters")
     return name
 

@@ -4,13 +4,14 @@ import csv
 import io
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 from mecbo.tables._header import HEADER_WITHIN, Header
 
 Fields = dict[str, str]
 MAX_FIELDS = 100
+_LONGEST_KEY = 300
 
 _DAY = r"\d\d/[A-Za-z]{3}/\d{4}:\d\d:\d\d:\d\d"
 # `option httplog` and `option tcplog`, with or without syslog's prefix. Only the first has a status.
@@ -43,12 +44,26 @@ def as_table(lines: Sequence[str]) -> tuple[list[str], Header] | None:
         split, program = _plain_fields, "HAProxy" if re.search(rf"{_DAY}\.", first[0]) else "nginx"
     else:
         return None
-    keys = list(dict.fromkeys(key for line in first for key in split(line)))[:MAX_FIELDS]
+    keys = _keys(map(split, lines if split is _json_fields else first))  # in JSON, a rare field may come late
     titles = _name_fields(keys, [split(line) for line in first]) if split is _plain_fields else keys
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    for fields in map(split, lines):
+    skipped = []
+    for row, (line, fields) in enumerate(zip(lines, map(split, lines), strict=True), 1):
         writer.writerow([fields.get(key, "") for key in keys] if fields else [])
-    return io.StringIO(text.getvalue(), newline="").readlines(), Header(0, ",", titles, True, program)
+        if not fields and line.strip():
+            skipped.append(row)
+    notes = [f"Left out {len(skipped):,} line(s) that hold no whole request, from row {row}." for row in skipped[:1]]
+    header = Header(0, ",", titles, True, program, tuple(notes))
+    return io.StringIO(text.getvalue(), newline="").readlines(), header
+
+
+def _keys(records: Iterable[Fields]) -> list[str]:
+    keys: Fields = {}
+    for fields in records:
+        keys |= fields
+        if len(keys) >= MAX_FIELDS:
+            break
+    return list(keys)[:MAX_FIELDS]
 
 
 def _haproxy_fields(line: str) -> Fields:
@@ -64,11 +79,19 @@ def _haproxy_fields(line: str) -> Fields:
 def _json_fields(line: str) -> Fields:
     try:
         fields = json.loads(line)
+        return _flattened(fields, "") if isinstance(fields, dict) else {}
     except (ValueError, RecursionError):
         return {}
-    if not isinstance(fields, dict):
-        return {}
-    return {key: " ".join(str(value).splitlines()) for key, value in fields.items() if not isinstance(value, dict)}
+
+
+def _flattened(fields: dict[str, object], prefix: str) -> Fields:
+    flat: Fields = {}
+    for key, value in fields.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{key}."[:_LONGEST_KEY])
+        else:
+            flat[prefix + key] = "" if value is None else " ".join(str(value).splitlines())
+    return flat
 
 
 def _plain_fields(line: str) -> Fields:

@@ -36,6 +36,10 @@ def fold(text: str) -> str:
     return tidy(text).casefold()
 
 
+class UnknownName(ValueError):
+    """A cell holds a legible name, but none of those that are known."""
+
+
 class NameMatcher:
     """Finds the name that a cell means: exactly, then without stray spaces, then without regard to case.
 
@@ -71,5 +75,7 @@ class NameMatcher:
         if not text:
             raise ValueError(f"is empty, but must name a {self._noun}")
         garbled = "\ufffd" in text or "?" in text or not text.isascii()
-        advice = "; if its letters look wrong, save the file as UTF-8" if garbled else ""
-        raise ValueError(f"there is no {self._noun} {quote(text)}{advice}")
+        cause = f"there is no {self._noun} {quote(text)}"
+        raise (
+            ValueError(f"{cause}; if its letters look wrong, save the file as UTF-8") if garbled else UnknownName(cause)
+        )

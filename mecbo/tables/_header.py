@@ -29,6 +29,7 @@ class Header(NamedTuple):
     """Whether the titles are ours, for a file that has none."""
     written_by: str = ""
     """The program whose access log this is."""
+    notes: tuple[str, ...] = ()
 
 
 def find_header(lines: Sequence[str], source: str, layout: Layout) -> Header:

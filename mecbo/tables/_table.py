@@ -30,7 +30,7 @@ class Table:
         self._places = {column: each.place for column, each in found.items()}
         self.titles = {column: header.titles[place] for column, place in self._places.items()}
         self.units = {column: each.unit for column, each in found.items() if each.unit}
-        self.notes: list[str] = []
+        self.notes = list(header.notes)
         self.rows: list[int] = []
         self.cells: dict[str, list[str]] = {column: [] for column in found}
         self._fill()

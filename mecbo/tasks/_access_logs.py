@@ -43,6 +43,7 @@ def split_attempts(table: Table, match: NameMatcher) -> Floats:
     table.rows, table.cells = rows, cells
     if table.written_by != "nginx" or _DELAY not in table:
         return np.zeros(len(rows))
+    table.notes.append("Each time is taken as its request's end, as in nginx's logs.")
     return _before_end_s(rows, np.nan_to_num(read_numbers(table, _DELAY, low=0, optional=True)))
 
 

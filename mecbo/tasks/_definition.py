@@ -6,7 +6,17 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from typing_extensions import Required, TypedDict  # noqa: UP035 (pydantic needs this TypedDict before Python 3.12)
 
 from mecbo._core.errors import InvalidInput
-from mecbo._core.validation import LARGEST, Name, NonNegative, Number, Schema, parse, require_unique, strict
+from mecbo._core.validation import (
+    LARGEST,
+    Name,
+    NonNegative,
+    Number,
+    Schema,
+    is_printable,
+    parse,
+    require_unique,
+    strict,
+)
 from mecbo._supervision.holdout import Holdout
 
 LOCAL = "local"
@@ -26,7 +36,7 @@ MAX_METRICS = 64
 
 
 def _value(given: object) -> object:
-    if isinstance(given, str) and len(given) <= 128 and given.isprintable():
+    if isinstance(given, str) and len(given) <= 128 and is_printable(given):
         return given
     if isinstance(given, int | float) and abs(given) <= LARGEST:
         return given

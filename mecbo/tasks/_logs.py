@@ -3,19 +3,21 @@
 import hashlib
 import json
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from mecbo._core.errors import InvalidInput, quote
 from mecbo._core.logs import Log, LoggedSlot
 from mecbo._core.validation import LARGEST, parse, require_known
 from mecbo.tables import TIME_COLUMNS, Layout, NameMatcher, Table, read_numbers, read_table, read_times
-from mecbo.tables._cells import trim
+from mecbo.tables._cells import UnknownName, trim
 from mecbo.tables._layout import column_key
 from mecbo.tables._numerals import is_missing, readings
 from mecbo.tasks._access_logs import split_attempts
-from mecbo.tasks._definition import DELAY, Knob
+from mecbo.tasks._definition import DELAY, Knob, Value
 from mecbo.typing import Json
 
 if TYPE_CHECKING:
@@ -35,9 +37,12 @@ _FIXED = {
 }
 _OUTCOMES = {
     **dict.fromkeys(("ok", "success", "succeeded", "done", "completed"), "ok"),
-    **dict.fromkeys(("timeout", "timedout", "408", "499", "504"), "timeout"),  # 499: nginx's client gave up waiting
-    **dict.fromkeys(("error", "failed", "failure", "429"), "error"),
+    **dict.fromkeys(("timeout", "timedout"), "timeout"),
+    **dict.fromkeys(("error", "failed", "failure"), "error"),
 }
+_TIMEOUTS = (408, 499, 504)  # 499: nginx's client gave up waiting
+# As `200`, `200 OK`, or `200.0` from a data frame. Envoy, curl and HAProxy write 0, 000 and -1 for no answer.
+_STATUS = re.compile(r"'?([1-5]\d\d|0+|-1)(?:[.,]0+)?(?: [A-Za-z].*)?", re.ASCII)
 
 
 def read_log(data: bytes, problem: "TasksProblem", columns: Mapping[str, str], aliases: Mapping[str, str]) -> Log:
@@ -119,24 +124,34 @@ def _decisions(table: Table, problem: "TasksProblem", match: NameMatcher) -> lis
 
 
 def _settings(table: Table, column: str, knob: Knob) -> list[Any]:
-    """A number outside today's range is learned from. A level comes back exactly as it was defined."""
+    """A value outside today's range is learned from. A level comes back exactly as it was defined."""
     if knob.is_numeric:
         levels = {level: level for level in knob.listed}
         return [levels.get(value, value) for value in _numbers(table, column)]
     choices = {value if isinstance(value, str) else json.dumps(value): value for value in knob.listed}
-    match = NameMatcher(choices, "choice")
+    match, unlisted = NameMatcher(choices, "choice"), set[str]()
+    word_keys = {column_key(value) for value in knob.listed if isinstance(value, str)}
 
     def read(cell: str) -> Any:
         try:
             return choices[match(cell)]  # a choice may be called "none"
-        except ValueError:
+        except ValueError as error:
             if is_missing(cell):
                 return None
-            if len(equal := [value for value in knob.listed if value in readings(cell).values()]) == 1:
+            numbers = set(readings(cell).values())
+            if len(equal := [value for value in knob.listed if value in numbers]) == 1:
                 return equal[0]
-            raise
+            is_misspelt = column_key(cell) in word_keys or trim(cell).startswith("#")  # or a spreadsheet's error
+            if not isinstance(error, UnknownName) or len(numbers) > 1 or is_misspelt:
+                raise
+            unlisted.add(trim(cell))
+            return parse(Value, numbers.pop() if numbers else trim(cell))
 
-    return _each(table, column, read)
+    settings = _each(table, column, read)
+    if unlisted:
+        shown = ", ".join(quote(each, 60) for each in sorted(unlisted)[:8])
+        table.notes.append(f"{quote(table.titles[column])} holds values that the knob does not list, such as {shown}.")
+    return settings
 
 
 def _contexts(table: Table, problem: "TasksProblem", times: list[float], match: NameMatcher) -> list[Json]:
@@ -153,13 +168,7 @@ def _contexts(table: Table, problem: "TasksProblem", times: list[float], match: 
         elif group == "features":
             place, values = [group, name], _feature(table, column)
         elif group == "targets":
-            target, _, feature = name.rpartition(".")
-            try:
-                place, values = [group, match(target), feature], _numbers(table, column)
-            except InvalidInput:
-                raise
-            except ValueError as error:
-                raise table.fault(0, column, f"must be titled targets.TARGET.NAME, but {error}") from None
+            place, values = [group, *_target_and_feature(table, column, match)], _numbers(table, column)
         for context, value in zip(contexts, values, strict=False):
             if value is not None:
                 for step in place[:-1]:
@@ -173,23 +182,46 @@ def _contexts(table: Table, problem: "TasksProblem", times: list[float], match: 
     return contexts
 
 
+def _target_and_feature(table: Table, column: str, match: NameMatcher) -> tuple[str, str]:
+    """Either may hold dots, as in `targets.10.0.0.5.gpu.load`."""
+    parts, causes = column.split(".")[1:], list[object]()
+    for size in reversed(range(1, min(len(parts), 130))):
+        try:
+            return match(".".join(parts[:size])), ".".join(parts[size:])
+        except ValueError as error:
+            causes.append(error)
+    cause = causes[0] if causes else "has no NAME"
+    raise table.fault(0, column, f"must be titled targets.TARGET.NAME, but {cause}")
+
+
 def _named_targets(cell: str, match: NameMatcher) -> list[str] | None:
-    return None if is_missing(cell) else [match(name) for name in cell.replace(";", ",").split(",")]
+    """One name, several with commas, or a list as JSON or Python writes it."""
+    with suppress(ValueError):
+        return [match(cell)]  # a name may hold a comma, or be "none"
+    if is_missing(cell):
+        return None
+    if (text := trim(cell)).startswith("[") and text.endswith("]"):
+        return [match(name.strip(" '\"")) for name in text[1:-1].split(",") if name.strip()] or None
+    return [match(name) for name in cell.replace(";", ",").split(",")]
 
 
 def _feature(table: Table, column: str) -> list[Any]:
     """Numbers if all of its cells are, and otherwise words."""
-    if all(is_missing(cell) or readings(cell) for cell in set(table.cells[column])):
+    given = {cell for cell in table.cells[column] if not is_missing(cell)}
+    if not (words := [cell for cell in given if not readings(cell)]):
         return _numbers(table, column)
+    if len(words) < len(given):
+        table.notes.append(f"{quote(table.titles[column])} is read as words, since it holds {quote(min(words), 60)}.")
     truths = {"true": True, "false": False}
     return [truths.get(word.casefold(), word) if (word := trim(cell)) else None for cell in table.cells[column]]
 
 
 def _feedback(table: Table, problem: "TasksProblem") -> list[Json]:
-    outcomes = _each(table, "outcome", _outcome) if "outcome" in table else ["ok"] * len(table)
-    feedback: list[Json] = [{"outcome": outcome, "metrics": {}} for outcome in outcomes]
+    feedback: list[Json] = [{"outcome": outcome, "metrics": {}} for outcome in _outcomes(table)]
     names = [column.removeprefix("metrics.") for column in table.cells if column.startswith("metrics.")]
     parse(problem.feedback_type, {"metrics": dict.fromkeys(names, 0)}, "log")
+    for name in dict.fromkeys(budget.metric for budget in problem.budgets if budget.metric not in names):
+        table.notes.append(f"No column was found for {quote(name)}, which has a budget.")
     for name in names:
         column = f"metrics.{name}"
         values = _numbers(table, column, low=0 if name == DELAY else -LARGEST)
@@ -201,13 +233,26 @@ def _feedback(table: Table, problem: "TasksProblem") -> list[Json]:
     return feedback
 
 
-def _outcome(cell: str) -> str:
+def _outcomes(table: Table) -> list[str]:
+    if "outcome" not in table:
+        table.notes.append("No outcome or status was found, so every task counts as ok.")
+        return ["ok"] * len(table)
+    outcomes = _each(table, "outcome", _outcome)
+    if None not in outcomes or not any(_STATUS.fullmatch(trim(cell)) for cell in set(table.cells["outcome"])):
+        return [each or "ok" for each in outcomes]
+    table.notes.append(f"{outcomes.count(None):,} task(s) have no HTTP status, and count as errors.")
+    return [each or "error" for each in outcomes]
+
+
+def _outcome(cell: str) -> str | None:
     """A word, or an HTTP status. A target that answers 404 has done its work."""
-    word = column_key(cell)
-    if word in _OUTCOMES or is_missing(cell):
-        return _OUTCOMES.get(word, "ok")
-    if len(word) == 3 and word.isascii() and word.isdigit() and "100" <= word <= "599":
-        return "ok" if word < "500" else "error"
+    if is_missing(cell):
+        return None
+    if found := _STATUS.fullmatch(trim(cell)):
+        status = int(found[1][:3])
+        return "timeout" if status in _TIMEOUTS else "ok" if 100 <= status < 500 and status != 429 else "error"
+    if (word := column_key(cell)) in _OUTCOMES:
+        return _OUTCOMES[word]
     raise ValueError(f"must be ok, timeout, error or an HTTP status, not {quote(trim(cell), 60)}")
 
 

@@ -1,6 +1,7 @@
 """Logs of past tasks, as tables. Access logs are tested with the programs that write them."""
 
 import gzip
+import json
 import re
 from contextlib import suppress
 
@@ -95,7 +96,9 @@ def test_a_task_is_learned_once_but_its_twin_is_another_task():
     [
         ("11,fog,30,,ok,1,1", "column 'target': there is no target 'fog'"),
         ("11,cloud,30,,ok,1,1", "column 'model': has no value, but 'cloud' has the knob 'model'"),
-        ("11,cloud,30,huge,ok,1,1", "column 'model': there is no choice 'huge'"),
+        ("11,cloud,30,nanö,ok,1,1", "column 'model': there is no choice 'nanö'; if its letters look wrong"),
+        ("11,cloud,30,nano.,ok,1,1", "column 'model': there is no choice 'nano.'"),
+        ("11,local,30,,50.4,1,1", "column 'outcome': must be ok, timeout, error or an HTTP status"),
         ("11,local,high,,ok,1,1", "column 'resolution': 'high' is not a number"),
         ("11,local,30,,fine,1,1", "column 'outcome': must be ok, timeout, error or an HTTP status"),
         ("11,local,30,,ok,-1,1", "column 'delay_s': must be at least 0"),
@@ -108,6 +111,56 @@ def test_one_bad_row_refuses_the_file(row, message):
     with pytest.raises(InvalidInput, match=re.escape(f"log, row 4, {message}")):
         learner.learn_log(f"{LOG}{row}\n".encode())
     assert learner.learn_log(LOG.encode()) == 2
+
+
+def test_a_choice_that_is_no_longer_listed_is_learned_from_and_named():
+    log = read(text := LOG + "11,cloud,30,huge,ok,1,1\n")
+    assert log[-1].decision["knobs"]["model"] == "huge"
+    assert "does not list, such as 'huge'" in str(log.reading)
+    learner = Learner(FULL)
+    assert learner.learn_log(text.encode()) == 3
+    assert {learner.suggest({"unavailable": ["local", "edge-1"]}).decision["knobs"]["model"] for _ in range(9)} <= {
+        "nano",
+        "none",
+    }
+
+
+def test_statuses_as_programs_write_them_and_tasks_that_got_none():
+    statuses = {"200.0": "ok", "404 Not Found": "ok", "504.0": "timeout", "000": "error", "-1": "error", "": "error"}
+    log = read("time,target,delay_s,status\n" + "".join(f"{k},local,1,{s}\n" for k, s in enumerate(statuses)), PLAIN)
+    assert [task.feedback["outcome"] for task in log] == list(statuses.values())
+    assert "1 task(s) have no HTTP status" in str(log.reading)
+    words = read("time,target,delay_s,outcome\n1,local,1,\n2,local,1,Failed\n", PLAIN)
+    assert [task.feedback["outcome"] for task in words] == ["ok", "error"]
+
+
+def test_what_was_assumed_is_said():
+    text = "time,target,delay_s,failed,features.n\n1,local,1,true,7\n2,local,1,false,#DIV/0!\n"
+    said = str(read(text, PLAIN | {"budgets": FULL["budgets"]}).reading)
+    for part in (
+        "every task counts as ok",
+        "read as words, since it holds '#DIV/0!'",
+        "No column was found for 'accuracy'",
+    ):
+        assert part in said
+
+
+def test_names_may_hold_commas_dots_and_any_printable_letter():
+    problem = {"kind": "tasks", "targets": ["a,b", "10.0.0.5"]}
+    header = "time,target,delay_s,targets.10.0.0.5.gpu.load,features.place,unavailable\n"
+    log = read(header + '1,10.0.0.5,1,0.5,東京\u3000駅,"a,b"\n2,10.0.0.5,1,,,[]\n3,"a,b",1,,,[\'10.0.0.5\']\n', problem)
+    assert [task.context.get("unavailable") for task in log] == [["a,b"], None, ["10.0.0.5"]]
+    assert log[0].context["targets"] == {"10.0.0.5": {"gpu.load": 0.5}}
+    assert log[0].context["features"] == {"place": "東京\u3000駅"}
+
+
+def test_lines_of_json_lose_no_field_and_no_line_without_a_word():
+    lines = [json.dumps({"time": 1e9 + k, "target": "local", "delay_s": 1, "features": {"n": k}}) for k in range(120)]
+    lines += [lines[0][:30], json.dumps({"time": 2e9, "target": "cloud", "delay_s": 0, "outcome": "error"})]
+    log = read("\n".join(lines), PLAIN)
+    assert (log[7].context["features"], log[-1].feedback["outcome"]) == ({"n": 7}, "error")
+    assert "Left out 1 line(s) that hold no whole request, from row 121" in str(log.reading)
+    assert "taken as its request's end" in str(log.reading)
 
 
 def test_limits():

@@ -192,5 +192,8 @@ def test_a_workbook_over_http(http, deployment_id):
         "learned": 2,
         "used": {"time": "time", "target": "node", "metrics.delay_s": "delay_ms"},
         "passed_over": ["note"],
-        "notes": ["'delay_ms' was converted from ms to s."],
+        "notes": [
+            "'delay_ms' was converted from ms to s.",
+            "No outcome or status was found, so every task counts as ok.",
+        ],
     }
