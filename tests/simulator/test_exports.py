@@ -194,6 +194,11 @@ def test_what_is_missing_is_not_made_up(save):
         read_series(save("time", *map(str, HOURS)), "arrivals")
 
 
+def test_values_that_were_left_out_are_mentioned(save):
+    assert "Left out 1 row(s)" in read_series(save("time_s,price", "0,5", "60,n/a", "120,6"), "price").reading
+    assert "count as missing" in read_traces(save("time_s,rsrp", "0,-80", "1,45", "2,-81")).readings[0]
+
+
 def test_a_long_gap_is_no_coverage_and_a_short_one_is_bridged(save):
     assert read_traces(FILES / "trace-dropout.csv").dbm[0].tolist() == [-70] * 5 + [-156] * 60 + [-70] * 5
     short = save("time,RSRP", *(f"{second},{-70 if second in (0, 6) else -200}" for second in range(7)))

@@ -101,7 +101,8 @@ def read_traces(directory: str | PathLike[str], columns: Columns | None = None) 
     """RSRP from each log in a directory, in the order of their names, or from a single log.
 
     A trace has one value for each distinct time: the mean of its readings. Where they are missing or impossible, the
-    last one holds through a short gap, and a long one has the weakest value. Times before the first are left out.
+    last one holds through a short gap, and a long one has `WEAKEST_DBM`, which stands for no coverage.
+    Times before the first are left out.
     """
     layout = Layout(
         columns={"signal": ["RSRP", "signal_dbm", "RSRP dBm"], **TIME_COLUMNS},
@@ -125,6 +126,8 @@ def _trace(table: Table) -> Floats:
         index = int(np.isfinite(rsrp).argmax())
         cause = f"{quote(table.cells['signal'][index], 60)} is not from {WEAKEST_DBM} to {STRONGEST_DBM} dBm"
         raise table.fault(index, "signal", f"{cause}, and nor is any other row's value{table.layout.advice('signal')}")
+    if (~valid & np.isfinite(rsrp)).any():
+        table.notes.append(f"Readings outside {WEAKEST_DBM} to {STRONGEST_DBM} dBm count as missing.")
     distinct, moment = np.unique(times, return_inverse=True)
     if len(table) >= 5 * len(distinct) and not (distinct % 60).any():
         cause = f"{quote(table.cells['time'][0])} and the other times have lost their seconds, as in a spreadsheet"
@@ -143,7 +146,7 @@ def _fill_gaps(table: Table, times: Floats, dbm: Floats, is_heard: Mask) -> Floa
     is_long = (times[last] - times[heard] > LONGEST_BRIDGED_S) & (last - heard > 1)
     if (is_lost := is_long[stretch] & ~is_heard).any():
         table.notes.append(
-            f"Over {LONGEST_BRIDGED_S:g} s without a reading is no coverage, played as {WEAKEST_DBM} dBm."
+            f"Over {LONGEST_BRIDGED_S:g} s without a reading is no coverage, so the link is unavailable."
         )
     if len(gaps := np.diff(times)) and gaps.max() > max(LONGEST_BRIDGED_S, 10 * np.median(gaps)):
         table.notes.append("Where the logger paused, the trace goes straight on.")

@@ -102,6 +102,8 @@ def _events(table: Table, times: Floats, counts: Floats) -> Series:
 
 def _samples(table: Table, times: Floats, values: Floats, role: Role) -> tuple[Floats, Floats]:
     given = np.flatnonzero(~np.isnan(values))
+    if len(given) < len(values):
+        table.notes.append(f"Left out {len(values) - len(given):,} row(s) with no value.")
     distinct, first, moment, rows = np.unique(times[given], return_index=True, return_inverse=True, return_counts=True)
     earlier, result = given[first][moment], values[given[first]]
     for clash in np.flatnonzero(values[given] != values[earlier]):

@@ -76,7 +76,8 @@ class Caller(ABC):
             self._close(oldest)
         places = [(context.get("device"),) if name == LOCAL else name for name in self.space.targets]
         in_flight = [self._in_flight[place] for place in places]
-        targets = [n for n in self._decisions if in_flight[n] < self._capacity[n]]
+        closed = {self.space.target_index[name] for name in context.get("unavailable", ())}
+        targets = [n for n in self._decisions if in_flight[n] < self._capacity[n] and n not in closed]
         n, memo = self.choose(targets, in_flight, context)
         answer = Answer(self._decisions[n], memo, places[n], now)
         self._open[answer] = None

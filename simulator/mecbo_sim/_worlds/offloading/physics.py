@@ -7,7 +7,7 @@ import numpy as np
 from mecbo.offloading import Device, Space
 from mecbo.typing import Floats, Ints
 from mecbo_sim._worlds.offloading.laws import Tasks
-from mecbo_sim._worlds.offloading.radio import fading_levels
+from mecbo_sim._worlds.offloading.radio import fading_levels, least_usable_gain
 from mecbo_sim._worlds.offloading.settings import OffloadingSettings
 from mecbo_sim._worlds.offloading.states import State
 from mecbo_sim._worlds.offloading.tables import deal
@@ -48,6 +48,7 @@ class Physics:
         self.bandwidth_hz = scenario.radio.bandwidth_hz
         self.timeout_s = scenario.measurement.timeout_s or np.inf
         self.fading_levels = fading_levels(scenario.radio.rician_factor)
+        self.least_gain = least_usable_gain(scenario)
         self.laws = scenario.laws
         self.couples_powers = any(law.couples_powers for law in self.laws)
 
@@ -116,9 +117,14 @@ class Physics:
         """Delay or energy as a device reports it: a delay is cut off at the timeout."""
         return np.minimum(tasks.delay_s, self.timeout_s) if metric == "delay_s" else tasks.energy_j
 
+    def within_coverage(self, state: State, plan: Plan) -> Plan:
+        """A device that has no coverage from its station runs the task itself."""
+        is_covered = state.gain[np.arange(len(plan.target)), plan.target] >= self.least_gain
+        return plan._replace(target=plan.target * is_covered)
+
     def random_plan(self, state: State, rng: np.random.Generator) -> Plan:
         """Uniform over open targets and over each knob's range."""
         space, shape = self.space, (len(self.definitions), len(state.open))
         target = np.where(state.open, rng.random(shape), -1).argmax(axis=1)
         power, cpu = (knob.snap(rng.uniform(knob.low, knob.high)) for knob in (space.power, space.cpu))
-        return Plan(target[state.devices], power[state.devices], cpu[state.devices])
+        return self.within_coverage(state, Plan(target[state.devices], power[state.devices], cpu[state.devices]))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chndtrix
 
 from mecbo.typing import Floats
+from mecbo_sim._worlds.data import WEAKEST_DBM
 from mecbo_sim._worlds.offloading.settings import OffloadingSettings
 
 Gains = Callable[[int], Floats]
@@ -62,6 +63,11 @@ def mean_gains(scenario: OffloadingSettings, rng: np.random.Generator) -> Gains:
         near, far = radio.span_m
         gain = free_space_gain(np.array(radio.distances_m) if radio.distances_m else rng.uniform(near, far, shape))
     return lambda slot: gain
+
+
+def least_usable_gain(scenario: OffloadingSettings) -> float:
+    """A link with less has no coverage. Only drive logs have such stretches, which they mark with the weakest value."""
+    return 10 ** ((WEAKEST_DBM + 1e-6 - REFERENCE_DBM) / 10) if scenario.radio_model == "traces" else 0.0
 
 
 def ground_distances(first: Floats, second: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mecbo.typing import Floats, Ints, Mask
 from mecbo_sim._worlds.base import stream
-from mecbo_sim._worlds.offloading.radio import Gains, draw_fading, mean_gains
+from mecbo_sim._worlds.offloading.radio import Gains, draw_fading, least_usable_gain, mean_gains
 from mecbo_sim._worlds.offloading.settings import OffloadingSettings
 from mecbo_sim._worlds.offloading.tables import deal
 
@@ -47,7 +47,7 @@ def _unfold(scenario: OffloadingSettings, seed: int, first_slot: int, gains: Gai
     )
     deviation = np.repeat([TASK_DEVIATION, SERVER_DEVIATION], [2 * m, n])
     turning_points = {first_slot} | {change.slot for change in scenario.changes}
-    drift = drifts.normal(size=mean.size)
+    drift, least_gain = drifts.normal(size=mean.size), least_usable_gain(scenario)
 
     for slot in count(first_slot):
         if slot in turning_points:
@@ -65,6 +65,8 @@ def _unfold(scenario: OffloadingSettings, seed: int, first_slot: int, gains: Gai
         chance = absences.random(m + n)
         busy = (present[:m] & (chance[:m] >= devices.idle)).nonzero()[0]
         is_open = np.concatenate([[True], present[m:] & (chance[m:] >= stations.unavailable)])
+        if least_gain and busy.size:
+            is_open &= (links[0, busy] >= least_gain).any(axis=0)
         yield State(
             slot, absent, busy, sizes[0, busy], sizes[1, busy], links[0, busy], links[1, busy], server_hz, is_open
         )

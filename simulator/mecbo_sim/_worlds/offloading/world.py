@@ -84,7 +84,7 @@ class OffloadingWorld(World):
 
     def play(self, decision: Json) -> Outcome:
         state, physics = self.state, self.physics
-        plan, applied = self._disobey(self._read(decision))
+        plan, applied = self._carry_out(self._read(decision))
         # The first row is this slot's own fading; the rest give the expectation.
         fading = np.empty((1 + len(physics.fading_levels), len(state.devices)))
         fading[0], fading[1:] = state.fading[np.arange(len(state.devices)), plan.target], physics.fading_levels[:, None]
@@ -170,12 +170,16 @@ class OffloadingWorld(World):
         active[busy], target[busy], power[busy], cpu[busy] = True, *plan
         return space.decision(active, target, power, cpu)
 
-    def _disobey(self, plan: Plan) -> tuple[Plan, Json]:
+    def _carry_out(self, plan: Plan) -> tuple[Plan, Json]:
         """What is really done, and the actions of the devices that did something else."""
-        if not self.scenario.devices.disobey:
-            return plan, {}
-        disobeys = self._disobedience.random(len(plan.target)) < self.scenario.devices.disobey
-        own_plan = self.physics.random_plan(self.state, self._disobedience)
-        done = Plan(*(np.where(disobeys, own, told) for own, told in zip(own_plan, plan, strict=True)))
-        actions = zip(self._write(done).items(), disobeys, strict=True)
-        return done, {name: action for (name, action), disobeyed in actions if disobeyed}
+        done = self.physics.within_coverage(self.state, plan) if self.physics.least_gain else plan
+        differs = done.target != plan.target
+        if self.scenario.devices.disobey:
+            disobeys = self._disobedience.random(len(plan.target)) < self.scenario.devices.disobey
+            own_plan = self.physics.random_plan(self.state, self._disobedience)
+            done = Plan(*(np.where(disobeys, own, told) for own, told in zip(own_plan, done, strict=True)))
+            differs |= disobeys
+        if not differs.any():
+            return done, {}
+        actions = zip(self._write(done).items(), differs, strict=True)
+        return done, {name: action for (name, action), is_other in actions if is_other}

@@ -27,6 +27,7 @@ class Cluster(TaskWorld):
         self.knobs = Knobs(scenario.knobs, self.space, workload.classes)
         self._tasks, self._rng = tasks(workload, scenario.noise, seed), stream(seed, "context")
         self._network = network
+        self._boundless = [n for n, each in enumerate(targets) if self.space.usable[n] and not each.capacity]
         self._slowness = unit_lognormal(workload.device_spread, stream(seed, "devices"), workload.devices).tolist()
         self._servers: dict[tuple[int, int], Server] = {}
         self._in_flight: Counter[tuple[int, int]] = Counter()
@@ -46,7 +47,11 @@ class Cluster(TaskWorld):
         self.clock.run_until(task.time_s)
         self.paths = self._network.paths(task.device, task.time_s)
         loads = [self._server(n).load() for n in range(len(self.space.targets))] if self.scenario.told.load else None
-        return context_of(task, self.scenario, self.paths.reading_dbm, loads, self._rng)
+        context = context_of(task, self.scenario, self.paths.reading_dbm, loads, self._rng)
+        # Where no target would be sure to have room, the task must still go somewhere, and may time out there.
+        if (uncovered := self.paths.uncovered) and any(n not in uncovered for n in self._boundless):
+            context["unavailable"] = [self.space.targets[n] for n in uncovered]
+        return context
 
     def play(self, decision: Json) -> Outcome:
         task, scenario, n = self.task, self.scenario, self.space.target_index[decision["target"]]

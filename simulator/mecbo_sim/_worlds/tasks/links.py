@@ -7,6 +7,7 @@ import numpy as np
 
 from mecbo.typing import Floats
 from mecbo_sim._worlds.base import stream
+from mecbo_sim._worlds.data import WEAKEST_DBM
 from mecbo_sim._worlds.tasks.arrivals import unit_lognormal
 from mecbo_sim._worlds.tasks.settings import LOCAL, Links, Target
 
@@ -20,6 +21,8 @@ class Paths(NamedTuple):
     round_trip_s: Floats
     upload_s: Floats
     reading_dbm: Floats | None
+    uncovered: tuple[int, ...] = ()
+    """The targets from which the device has no coverage."""
 
 
 class Network:
@@ -59,8 +62,14 @@ class Network:
             round_trip_s = self._recorded[int(time_s / links.moment_s) % len(self._recorded), device]
         if links.congested:
             round_trip_s = round_trip_s + self._congestion(device, time_s)
+        uncovered: tuple[int, ...] = ()
         if self._trace is not None:
             signal = self._trace[(self._starts[device] + int(time_s)) % len(self._trace)]
+            is_uncovered = (signal <= WEAKEST_DBM) & self._is_remote
+            round_trip_s, uncovered = (
+                np.where(is_uncovered, inf, round_trip_s),
+                tuple(is_uncovered.nonzero()[0].tolist()),
+            )
         elif links.swing_db:
             kept, swing = exp((self._swung_at[device] - time_s) / links.swing_s), self._swing_db[device]
             swing[:] = kept * swing + self._rng.normal(0, links.swing_db * sqrt(1 - kept**2), len(swing))
@@ -68,7 +77,7 @@ class Network:
         else:
             return Paths(round_trip_s, upload_s, None)
         reading = signal + self._rng.normal(0, links.reading_error_db, len(signal))
-        return Paths(round_trip_s, upload_s * _USUAL_EFFICIENCY / _efficiency(signal), reading)
+        return Paths(round_trip_s, upload_s * _USUAL_EFFICIENCY / _efficiency(signal), reading, uncovered)
 
     def _congestion(self, device: int, time_s: float) -> Floats:
         links, extra_s = self._links, self._congestion_s[device]
