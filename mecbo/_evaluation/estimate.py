@@ -1,7 +1,7 @@
 """The estimate and its interval, or the reasons why the log supports none."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from mecbo._core.errors import InvalidInput, quote
 from mecbo._core.validation import Seed, parse, plain
-from mecbo._evaluation.matching import Case, Match, Matcher
+from mecbo._evaluation.matching import LOAD, Case, Match, Matcher
 from mecbo._evaluation.replays import REPLAYS, Replay
 from mecbo._learner import Learner
 from mecbo._supervision.saving import saving
@@ -23,6 +23,7 @@ MOST_UNSUPPORTED = 0.1  # of the tasks that the controller would send
 _STUDENT = 2.262  # the 97.5 % quantile of t, with REPLICATES − 1 degrees of freedom
 _STRETCHES = 30
 _DOUBTED = 0.5  # of the regression's correction
+_DOUBT_PER_LOAD = 0.4  # empirical: it covers the simulator's task families on seeds 0 to 2
 _MOST_REASONS = 10
 
 
@@ -31,6 +32,8 @@ class _Replicate(NamedTuple):
     uncorrected: float
     gaps: Counter[str]
     tasks: int
+    load_change: float
+    """The mean over tasks of |log(their target's usual load ÷ that in the log)|, if a queue's delay is a cost."""
 
 
 def evaluate(
@@ -79,7 +82,7 @@ def evaluate(
         return result | {"reasons": _shortened(reasons)}
 
     logged_cost, failure_cost = _logged_cost(replay)
-    matchers = {target: Matcher(tasks, replay.metrics) for target, tasks in replay.tasks.items()}
+    matchers = {target: Matcher(tasks, replay.metrics, replay.delay) for target, tasks in replay.tasks.items()}
     replicates: list[_Replicate] = []
     for _ in progress(range(REPLICATES)):
         learner = Learner(given, settings, seed=int(rng.integers(2**31)))
@@ -110,19 +113,22 @@ def _replicate(
     replay: Replay, matchers: dict[str, Matcher], learner: Learner, failure_cost: float, rng: np.random.Generator
 ) -> _Replicate:
     weights, gaps, costs = rng.exponential(size=_STRETCHES), Counter[str](), []
+    elasticity, changes = rng.random(), defaultdict[str, float](float)
     for matcher in matchers.values():
-        matcher.resample(weights, rng)
+        matcher.resample(weights, elasticity, rng)
 
     def draw(target: str, case: Case) -> Match:
         match = matchers[target].match(case, rng) if target in matchers else Match("error", {}, {}, None)
         costs.append([replay.cost(each) if match.outcome == "ok" else failure_cost for each in match[1:3]])
+        if target in matchers and replay.delay and replay.delay in replay.problem.weights:
+            changes[target] += math.log(float(case.levers[LOAD]) / matchers[target].usual_load)
         if match.gap:
             gaps[f"on {quote(target)}, the log {match.gap}"] += 1
         return match
 
     replay.play(learner, draw)
     cost, uncorrected = (np.sum(costs, axis=0) / len(replay.slots)).tolist()
-    return _Replicate(cost, uncorrected, gaps, len(costs))
+    return _Replicate(cost, uncorrected, gaps, len(costs), sum(map(abs, changes.values())) / len(costs))
 
 
 def _unsupported(replicates: list[_Replicate]) -> list[str]:
@@ -138,11 +144,14 @@ def _unsupported(replicates: list[_Replicate]) -> list[str]:
 
 def _interval(replicates: list[_Replicate]) -> tuple[float, float, float]:
     """For one run, and not for the mean of many. The replicates share their regression's form, and so cannot show its
-    error: a part of the correction that it made is added on both sides.
+    error: a part of the correction that it made is added on both sides. Nor does a log's passing peak show what a
+    target does under that load for good, so the interval also widens with the change in load.
     """
     costs, uncorrected = np.array([each[:2] for each in replicates]).T
     cost = float(costs.mean())
     reach = _STUDENT * costs.std(ddof=1) * math.sqrt(1 + 1 / REPLICATES) + _DOUBTED * abs(cost - uncorrected.mean())
+    doubt = math.expm1(_DOUBT_PER_LOAD * np.mean([each.load_change for each in replicates]))
+    reach += doubt * (abs(cost) + reach)
     if costs.min() > 0:
         return cost, float(cost / (1 + reach / cost)), cost + float(reach)
     return cost, cost - float(reach), cost + float(reach)

@@ -3,6 +3,9 @@
 The outcome is that of a logged task like it, so noise, tails and failures are the log's own. A regression μ corrects
 for what differs between the two:  y = y_match + μ(x) − μ(x_match), in logarithms where a metric is always positive.
 
+A load balancer keeps every queue short, so a controller often loads its best target beyond the log. A queue's delay
+then neither falls nor grows faster than its length: it is scaled by (load ÷ highest load)^e, for a random e in [0, 1].
+
 n   logged tasks on the target
 d   their numbers, the first of which are levers: the knobs and the load, which a controller moves
 p   the regression's terms
@@ -11,6 +14,7 @@ p   the regression's terms
 import math
 from collections import Counter
 from collections.abc import Sequence
+from statistics import geometric_mean
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +22,12 @@ import numpy as np
 from mecbo._core.errors import quote
 from mecbo.typing import Floats, Ints
 
-LOAD = "load"
+LOAD = "the number of tasks there at once"
 _MATCHES = 8
 _MOST_WORDS = 48  # the commonest values of devices and other words get terms of their own
 _TIME_KNOTS = np.linspace(0, 1, 6)
 _MARGIN = 0.15  # of a lever's logged range, by which the regression is trusted beyond it
+_MOST_LOAD = 3.0  # times the highest in the log
 _MINOR = 0.3  # the prior deviation of a square or a product, where a linear term has 1
 _RIDGES = np.geomspace(1e-3, 1e3, 13)
 
@@ -56,10 +61,11 @@ class _Fit(NamedTuple):
 
 
 class Matcher:
-    """`resample` must be called before the first `match`."""
+    """`resample` must be called before the first `match`. `delay` names the metric, if any, that is a queue's delay."""
 
-    def __init__(self, tasks: Sequence[Logged], metrics: Sequence[str]) -> None:
-        self._tasks, self._metrics = tasks, metrics
+    def __init__(self, tasks: Sequence[Logged], metrics: Sequence[str], delay: str | None) -> None:
+        self._tasks, self._metrics, self._delay = tasks, metrics, delay
+        self.usual_load = geometric_mean(float(task.case.levers.get(LOAD, 1)) for task in tasks)
         fields = [task.case.levers | task.case.givens for task in tasks]
         self._levers = dict.fromkeys(name for task in tasks for name in task.case.levers)
         numeric = dict.fromkeys(name for each in fields for name, value in each.items() if not isinstance(value, str))
@@ -84,8 +90,9 @@ class Matcher:
         self._values = np.array([[task.metrics.get(name, np.nan) for name in metrics] for task in tasks])
         self._is_ok = np.array([task.outcome == "ok" for task in tasks])
 
-    def resample(self, weights: Floats, rng: np.random.Generator) -> None:
-        """Fit to one Bayesian bootstrap of the log: a weight for each equal stretch of its time."""
+    def resample(self, weights: Floats, elasticity: float, rng: np.random.Generator) -> None:
+        """Fit to one Bayesian bootstrap of the log: a weight for each equal stretch of its time. `elasticity` is e."""
+        self._elasticity = elasticity
         self._weights = weights[np.minimum((self._when * len(weights)).astype(int), len(weights) - 1)]
         fits = [self._fit(column, rng) for column in self._values.T]
         self._fits = [fit for fit, _ in fits]
@@ -102,6 +109,18 @@ class Matcher:
         self._pace, self._lengths = 6 * noise, np.square(self._placed).sum(axis=1)
 
     def match(self, case: Case, rng: np.random.Generator) -> Match:
+        if self._delay is None:
+            return self._match(case, rng)
+        load, highest = float(case.levers[LOAD]), self._high[self._names.index(LOAD)].item()
+        if not 1 < highest < load <= _MOST_LOAD * highest:
+            return self._match(case, rng)
+        match = self._match(case._replace(levers=case.levers | {LOAD: highest}), rng)
+        if match.outcome == "ok" and self._delay in match.metrics:
+            for metrics in (match.metrics, match.uncorrected):
+                metrics[self._delay] *= (load / highest) ** self._elasticity
+        return match
+
+    def _match(self, case: Case, rng: np.random.Generator) -> Match:
         fields = case.levers | case.givens
         raw = np.array([_number(fields.get(name)) for name in self._names])
         numbers = np.nan_to_num((self._scaled(raw) - self._centre) / self._spread)
@@ -131,7 +150,7 @@ class Matcher:
             is_other = name in self._levers and low == high and abs(raw[field] - low) > 1e-6 * abs(low)
             if is_beyond[field] or is_other:
                 shown = f"only at {low:g}" if low == high else f"only from {low:g} to {high:g}"
-                return f"has {'the number of tasks there at once' if name == LOAD else name} {shown}"
+                return f"has {name} {shown}"
         return None
 
     def _scaled(self, raw: Floats) -> Floats:

@@ -17,6 +17,7 @@ from mecbo.typing import Json
 LEAST_ON_TARGET = 20
 LEAST_ON_LINK = 5
 _DELAY = "delay_s"
+_SENT = "the number of a device's tasks in flight"
 
 Draw = Callable[[str, Case], Match]
 
@@ -25,6 +26,7 @@ class Replay(ABC):
     """`tasks` holds what the log has on each target. `metrics` are those that a learner needs, the cost's first."""
 
     noun: ClassVar[str]
+    delay: ClassVar[str | None] = None
     metrics: list[str]
 
     def __init__(self, problem: Any, slots: Sequence[LoggedSlot]) -> None:
@@ -105,7 +107,7 @@ class OffloadingReplay(Replay):
 
 
 class TasksReplay(Replay):
-    noun = "task"
+    noun, delay = "task", _DELAY
     problem: TasksProblem
 
     def __init__(self, problem: TasksProblem, slots: Sequence[LoggedSlot]) -> None:
@@ -157,6 +159,8 @@ class TasksReplay(Replay):
         givens: Json = {name: context[name] for name in ("device", "size", "work") if name in context}
         for name, value in (context.get("features", {}) | context.get("targets", {}).get(target, {})).items():
             givens[f"the feature {quote(name)}"] = str(value) if isinstance(value, bool) else value
+        if "device" in context and target != LOCAL:  # they may share its uplink
+            givens[_SENT] = queues.sent(context) + 1
         return Case(index / len(self.slots), levers | {LOAD: queues.load(context, target) + 1}, givens)
 
 
@@ -164,7 +168,8 @@ class _Queues:
     """The tasks in flight on each target. On `local`, each device has its own."""
 
     def __init__(self) -> None:
-        self._ends: list[tuple[float, int, tuple[str, str], Any]] = []
+        self._ends: list[tuple[float, int, tuple[str, str], str, Any]] = []
+        self._sent: Counter[str] = Counter()
         self._loads: Counter[tuple[str, str]] = Counter()
         self._count = 0
 
@@ -172,7 +177,8 @@ class _Queues:
         """Ends the tasks that are done when this one arrives."""
         ended = []
         while self._ends and self._ends[0][0] <= context["time_s"]:
-            _, _, place, task = heapq.heappop(self._ends)
+            _, _, place, device, task = heapq.heappop(self._ends)
+            self._sent[device] -= place[0] != LOCAL
             self._loads[place] -= 1
             ended.append(task)
         return ended
@@ -180,10 +186,16 @@ class _Queues:
     def load(self, context: Json, target: str) -> int:
         return self._loads[_place(context, target)]
 
+    def sent(self, context: Json) -> int:
+        """This device's tasks on shared targets."""
+        return self._sent[context.get("device", "")]
+
     def add(self, context: Json, target: str, duration_s: float, task: tuple[Answer, Match] | None) -> None:
         self._count += 1
-        self._loads[_place(context, target)] += 1
-        heapq.heappush(self._ends, (context["time_s"] + duration_s, self._count, _place(context, target), task))
+        place, device = _place(context, target), context.get("device", "")
+        self._loads[place] += 1
+        self._sent[device] += target != LOCAL
+        heapq.heappush(self._ends, (context["time_s"] + duration_s, self._count, place, device, task))
 
 
 def _place(context: Json, target: str) -> tuple[str, str]:

@@ -40,6 +40,21 @@ def test_a_rule_s_known_cost_is_in_the_interval_with_failures_counted():
     assert estimate == evaluate(TASKS, task_log(["near", "near", "far"], lost=0.25), "round-robin")
 
 
+@pytest.mark.parametrize("workers", [2, 100])
+def test_a_load_beyond_the_log_widens_the_interval_to_hold_a_queue_or_none(workers):
+    """A task takes 1 s on `near`, or longer beyond its workers. The log's bursts put 2 there, and round-robin's 4."""
+
+    def delays(bursts):
+        for burst in bursts:
+            for place, target in enumerate(burst):
+                yield target, 1 if target == "far" else max(burst[: place + 1].count("near") / workers, 1)
+
+    logged = delays([["near"] * 2 + ["far"] * 6] * 20)
+    rows = [f"{number // 8 * 100 + number % 8 / 100},{target},{delay}" for number, (target, delay) in enumerate(logged)]
+    estimate = evaluate(TASKS, "\n".join(["time,target,delay_s", *rows]).encode(), "round-robin")
+    assert estimate["low"] < np.mean([delay for _, delay in delays([["near", "far"] * 4])]) < estimate["high"] < 2
+
+
 def test_slots_are_corrected_for_the_load_that_the_controller_makes():
     """A station's cost is its load. Random choices meet 1.5 there on average, and the log mostly 2."""
     rng, rows = np.random.default_rng(0), ["slot,device,target,power_w,cpu_hz,cost"]
