@@ -133,8 +133,10 @@ def _first(listed: Select[Any], start: Any) -> Any:
 _sealed_to = func.coalesce(_block_ends.order_by(_b.last_slot.desc()).limit(1).scalar_subquery(), -1)
 SEALED_TO = select(_sealed_to)
 BLOCK_END = select(_first(_block_ends, bindparam("slot")))
-# Sealing may go on after the first of these slots, and up to the second.
-SEALABLE = select(_sealed_to, _slots.order_by(_s.slot.desc()).offset(bindparam("unsealed")).limit(1).scalar_subquery())
+SEALABLE = select(
+    _sealed_to.label("after"),
+    _slots.order_by(_s.slot.desc()).offset(bindparam("unsealed")).limit(1).scalar_subquery().label("limit"),
+)
 # The block that spans a slot.
 BLOCK = select(blocks).where(_b.deployment == _owner, _b.last_slot >= bindparam("slot")).order_by(_b.last_slot).limit(1)
 BLOCKS_FROM_POSITION = _block_ends.add_columns(_b.first_position).where(_b.last_position >= bindparam("position"))

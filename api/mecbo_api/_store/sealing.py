@@ -53,8 +53,8 @@ def keep_up(database: Database, deployment: Json, size: int) -> None:
 def seal_next(database: Database, deployment: Json) -> int:
     """Seals one block if it is ready, and returns how many suggestions that got past. Any process may, at any time."""
     number = deployment["number"]
-    after, limit = database.all(queries.SEALABLE, owner=number, unsealed=UNSEALED)[0][:2]
-    passed = _ready(database, number, after, limit) if limit is not None else []
+    [sealable] = database.all(queries.SEALABLE, owner=number, unsealed=UNSEALED)
+    passed = [] if sealable.limit is None else _ready(database, number, sealable.after, sealable.limit)
     if not passed:
         return 0
     settled = [each._asdict() for each in passed if each.type is not None]
@@ -64,7 +64,7 @@ def seal_next(database: Database, deployment: Json) -> int:
         return 0
     with suppress(Stale):
         with database.write_step() as connection:
-            _replace_rows(connection, after, block, settled)
+            _replace_rows(connection, sealable.after, block, settled)
         return len(passed)
     return 0
 

@@ -1,6 +1,10 @@
-"""A controller's saved state in the store. A large one is written ahead, in parts, so that no write lock is long."""
+"""A controller's saved state in the store.
+
+A large one is written ahead, in parts, so that no write lock is long. It is full of zeros, so each part is deflated.
+"""
 
 import hashlib
+import zlib
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -39,7 +43,7 @@ def write_parts(database: Database, snapshot: Json, state: bytes) -> Json:
         return snapshot | {"state": state, "parts": None}
     owner = {"deployment": snapshot["deployment"], "position": snapshot["position"], "write": new_write_id()}
     for start in range(0, len(state), PART_BYTES):
-        part = owner | {"start": start, "bytes": state[start : start + PART_BYTES]}
+        part = owner | {"start": start, "bytes": zlib.compress(state[start : start + PART_BYTES], 1)}
         with database.write_step() as connection:
             connection.execute(INSERT[snapshot_parts], part)
     return snapshot | {"state": b"", "parts": owner["write"]}
@@ -54,7 +58,10 @@ def read_state(rows: Callable[[Executable], Sequence[Row[Any]]], snapshot: Row[A
             pieces += [part.bytes for part in rows(select(_p.bytes).where(*own, _p.start == start))]
     if snapshot.format != FORMAT or not all(isinstance(piece, bytes) for piece in pieces):
         return None
-    state = b"".join(pieces)
+    try:
+        state = b"".join([snapshot.state, *map(zlib.decompress, pieces[1:])])
+    except zlib.error:
+        return None
     return state if hashlib.sha256(state).hexdigest() == snapshot.sha256 else None
 
 
