@@ -13,5 +13,5 @@ def test_neighbours_and_history_measure_every_target(tmp_path, postgres_url):
     said = CliRunner().invoke(app, [*line, "--jobs", "1", "--out", str(tmp_path)], catch_exceptions=False).output
     with Path(said.rpartition("Data:")[2].strip(), "claims.csv").open(encoding="utf-8") as file:
         claims = list(csv.DictReader(file))
-    assert [claim["part"] for claim in claims] == ["neighbours"] * 3 + ["history"] * 4
+    assert [claim["part"] for claim in claims] == ["neighbours"] * 4 + ["history"] * 4
     assert all(float(claim["measured"]) > 0 for claim in claims)

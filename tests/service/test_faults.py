@@ -1,5 +1,7 @@
 """Real servers that are killed, starved of disk, cut off from their database, or kept waiting."""
 
+import hashlib
+import io
 import itertools
 import json
 import os
@@ -19,6 +21,7 @@ import pytest
 from sqlalchemy import make_url
 
 from mecbo_api import Client
+from mecbo_api._deployments.exports import last_line
 from mecbo_api._http.placement import is_long
 from support.calls import assert_problem, cost_of, offloading, play, whole_history
 from support.server import wait_until
@@ -281,6 +284,21 @@ def test_a_large_deployment_lives_in_a_helper_process_that_may_die(serve, connec
     [helper] = helpers()
     server.process.kill()
     wait_until(lambda: not Path(f"/proc/{helper}/fd/2").exists())
+
+
+def test_a_large_deployment_is_imported_and_exported_by_helpers(serve, connect, unbroken):
+    unbroken.create("d", offloading([f"device-{n}" for n in range(1_000)]), "witness")
+    play(unbroken, "d", 2)
+    unbroken.export("d", file := io.BytesIO())
+    broken = ("replay._from_snapshot", "service.export_deployment", "service.import_deployment")
+    server = serve(patches={f"mecbo_api._deployments.{name}": None for name in broken})  # but whole in a helper
+    with Client(server.url) as client:
+        assert client.import_(file.getvalue()) == unbroken.get("d")
+        assert client.export("d") == file.getvalue()
+        assert play(client, "d", 1) == play(unbroken, "d", 1)
+    lines = file.getvalue().replace(b'"observations":2', b'"observations":1').splitlines(keepends=True)
+    forged = (body := b"".join(lines[:-1])) + last_line(hashlib.sha256(body).hexdigest())
+    assert_problem(connect(server.url).post("/deployments/import?id=copy", content=forged), 422, "miscounts")
 
 
 def test_a_suggest_whose_caller_has_gone_uses_no_slot(api, witness_server, deployment_id, tmp_path):

@@ -113,6 +113,17 @@ def read_rows(file: IO[bytes]) -> Iterator[tuple[Table, Json]]:
         raise InvalidInput("export", "holds no deployment")
 
 
+def has_problem_over(file: IO[bytes], size: int) -> bool:
+    """From a look at its first lines, before anything is checked."""
+    file.seek(0)
+    for number, line in enumerate(iter(lambda: file.readline(size + 1), b"")):
+        if len(line) > size:
+            return line.startswith(b'{"problem"')
+        if number >= 2 and not line.startswith(b'{"problem"'):
+            break
+    return False
+
+
 def _check_header(file: IO[bytes]) -> None:
     file.seek(0)
     try:

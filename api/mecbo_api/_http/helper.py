@@ -9,17 +9,29 @@ import signal
 import subprocess
 import sys
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any
+from typing import IO, Any
 
 from mecbo import InvalidInput, MissingExtra
+from mecbo.typing import Json
 from mecbo_api import _logs, _metrics
 from mecbo_api._deployments.service import Service
 from mecbo_api._errors import Refusal, Unavailable
 from mecbo_api._http.settings import Settings
 from mecbo_api._process import after, input_aside
 from mecbo_api._store.database import Database
+
+
+class _ParentsFile:
+    """Stands in a helper for a file that only its parent can reach, since it has no name."""
+
+    def __init__(self, ask: Callable[[Json], Any]) -> None:
+        self._ask = ask
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return lambda *arguments: self._ask({"method": method, "arguments": arguments})
 
 
 class Helper:
@@ -36,14 +48,15 @@ class Helper:
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        """A method of `Service`."""
+    def call(self, method: str, *arguments: Any, file: IO[bytes] | None = None, **named: Any) -> Any:
+        """A method of `Service`, and the `file` that it takes, if any."""
         calls, answers = self._process.stdin, self._process.stdout
         assert calls and answers
         try:
-            pickle.dump((self._settings, _logs.request_id.get(), method, arguments), calls)
-            calls.flush()
-            outcome, counts = pickle.load(answers)
+            _send(calls, (self._settings, _logs.request_id.get(), method, arguments, named, file is not None))
+            while isinstance(answer := pickle.load(answers), dict):  # from `_ParentsFile`
+                _send(calls, getattr(file, answer["method"])(*answer["arguments"]))
+            outcome, counts = answer
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             self.close()
             raise Unavailable("The process that had this call died, perhaps short of memory. Send it again.") from None
@@ -58,9 +71,14 @@ class Helper:
             pass
 
 
-def _answer(service: Service, method: str, arguments: tuple[Any, ...]) -> object:
+def _send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+def _answer(service: Service, method: str, arguments: tuple[Any, ...], named: dict[str, Any]) -> object:
     try:
-        return getattr(service, method)(*arguments)
+        return getattr(service, method)(*arguments, **named)
     except (InvalidInput, MissingExtra, Refusal) as refusal:
         return refusal
     except Exception:
@@ -79,17 +97,21 @@ def _main() -> None:
             while True:
                 waiting.put(pickle.load(calls))
 
+    def ask(call: Json) -> Any:
+        _send(answers, call)
+        return waiting.get()
+
     after(listen, lambda: os._exit(0))
     service = None
     while True:
-        settings, request_id, method, arguments = waiting.get()
+        settings, request_id, method, arguments, named, has_file = waiting.get()
         if service is None:
             _logs.configure(settings.log_level)
             service = Service(Database.at(settings.db), cache_mb=settings.cache_mb, retain=settings.retain_slots)
         _logs.request_id.set(request_id)
         before = _metrics.counts()
-        pickle.dump((_answer(service, method, arguments), _metrics.counts() - before), answers)
-        answers.flush()
+        outcome = _answer(service, method, arguments, named | {"file": _ParentsFile(ask)} if has_file else named)
+        _send(answers, (outcome, _metrics.counts() - before))
 
 
 if __name__ == "__main__":

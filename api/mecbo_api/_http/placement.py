@@ -1,16 +1,17 @@
 """Decides which process works on a deployment's controller.
 
 In a thread, a very large deployment or a long log would hold the interpreter, and so every other deployment,
-for most of the time. All large deployments share one helper process. A long log has one to itself, whose end
-gives the memory back.
+for most of the time. All large deployments share one helper process. A long log, or a large deployment's export
+or import, has one to itself, whose end gives the memory back.
 """
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 from mecbo.tables import is_packed
 from mecbo.typing import Json
+from mecbo_api._deployments.imports import has_problem_over
 from mecbo_api._deployments.requests import CreateCall, SuggestCall, could_exist
 from mecbo_api._deployments.service import Service
 from mecbo_api._errors import CallerGone, Stopping
@@ -68,16 +69,33 @@ class Placement:
 
     def learn_long_log(self, id: str, *log: Any) -> Json:
         """One at a time."""
-        try:
-            return self._helper("log").call("learn_log", could_exist(id), *log)
-        finally:
-            if helper := self._helpers.pop("log", None):
-                helper.close()
+        return self._alone("learn_log", could_exist(id), *log)
+
+    def export(self, id: str, file: IO[bytes]) -> None:
+        """One at a time."""
+        if self._needs_helper(id):
+            self._alone("export", id, file=file)
+        else:
+            self._service.export(id, file)
+
+    def import_(self, file: IO[bytes], id: str | None) -> Json:
+        """One at a time."""
+        is_large = has_problem_over(file, LARGE_BYTES)
+        imported = self._alone("import_", file=file, id=id) if is_large else self._service.import_(file, id)
+        self._is_large.pop(imported["id"], None)
+        return imported
 
     def close(self) -> None:
         self._is_closed = True
         for helper in list(self._helpers.values()):
             helper.close()
+
+    def _alone(self, method: str, *arguments: Any, **named: Any) -> Any:
+        try:
+            return self._helper(method).call(method, *arguments, **named)
+        finally:
+            if helper := self._helpers.pop(method, None):
+                helper.close()
 
     def _with_problem(self, id: str, problem: object, method: str, *arguments: Any) -> Any:
         if len(dump_given(problem, "problem")) > LARGE_BYTES:

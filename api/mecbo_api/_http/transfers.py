@@ -16,7 +16,7 @@ from fastapi.responses import StreamingResponse
 from mecbo.typing import Json
 from mecbo_api._deployments.exports import MEDIA_TYPE
 from mecbo_api._errors import Unavailable
-from mecbo_api._http.exchange import read_body, service
+from mecbo_api._http.exchange import placement, read_body
 
 # Queues that no deployment can be named after. Exports, and imports, go one at a time, leaving connections to others.
 _EXPORTS, _IMPORTS = "/export", "/import"
@@ -55,7 +55,9 @@ class _Spool:
 async def send_export(request: Request, id: str) -> Response:
     """A short one is sent whole. A long one sets out at once, and a fault then breaks the connection."""
     spool = _Spool()
-    work = request.app.state.runner.in_turn(_EXPORTS, _giving_way, service(request).export, id, cast(IO[bytes], spool))
+    work = request.app.state.runner.in_turn(
+        _EXPORTS, _giving_way, placement(request).export, id, cast(IO[bytes], spool)
+    )
     writing = asyncio.ensure_future(work)
     writing.add_done_callback(lambda ended: ended.cancelled() or ended.exception())  # or asyncio would log it again
     headers = {"Content-Disposition": f'attachment; filename="{id}.jsonl"'}
@@ -91,7 +93,7 @@ async def take_import(request: Request, id: str | None) -> Json:
     with _room_on_disk(), tempfile.SpooledTemporaryFile(_IN_MEMORY) as file:
         room_mb = max(shutil.disk_usage(tempfile.gettempdir()).free, _IN_MEMORY) // 2**20
         await read_body(request, request.app.state.settings.max_import_mb or room_mb, file.write)
-        return await request.app.state.runner.in_turn(_IMPORTS, _giving_way, service(request).import_, file, id)
+        return await request.app.state.runner.in_turn(_IMPORTS, _giving_way, placement(request).import_, file, id)
 
 
 def _giving_way(transfer: Callable[..., Any], *arguments: Any) -> Any:

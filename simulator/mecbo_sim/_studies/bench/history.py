@@ -21,15 +21,19 @@ from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.base import ContinuousWorld
 from mecbo_sim._worlds.catalog import load_scenario
 
-# How many decisions are measured.
-SCENARIOS = {"stadium": 100, "battery": 1_000, "cameras": 3_000}
+# How many decisions are measured, after the first few hundred: a deployment's latest stay in rows, and take more.
+SCENARIOS = {"stadium": 128, "battery": 2_560, "cameras": 12_800}
+_FIRST = 288
 _ROOM = {
     "SQLite": """
         SELECT (page_count - freelist_count) * page_size - (SELECT total(length(state)) FROM snapshots)
             - (SELECT total(length(bytes)) FROM snapshot_parts)
         FROM pragma_page_count, pragma_freelist_count, pragma_page_size
     """,
-    "PostgreSQL": "SELECT pg_total_relation_size('suggestions') + pg_total_relation_size('records')",
+    "PostgreSQL": """
+        SELECT sum(pg_total_relation_size(name))
+        FROM unnest(ARRAY['suggestions', 'records', 'blocks', 'sealed_requests']) AS name
+    """,
 }
 
 
@@ -46,7 +50,7 @@ def _room(study: Study) -> None:
         count = study.slots(usual // study.size(4, 1))
         with scratch_database(None) as db, Service.open(db) as service:
             decisions = _decisions(service, name)
-            short, long = (_exported(service, islice(decisions, each)) for each in (study.slots(50), count))
+            short, long = (_exported(service, islice(decisions, each)) for each in (study.slots(_FIRST), count))
             text = len(json.dumps(service.history("d", limit=study.slots(50))["items"], separators=(",", ":")))
         sizes = {"JSON": text / study.slots(50), "Export": (_of_history(long) - _of_history(short)) / count}
         for store, postgres in stores.items():
@@ -93,6 +97,8 @@ def _stored(store: str, postgres: str | None, export: bytes) -> float:
     with scratch_database(postgres) as db:
         with Service.open(db) as service:
             service.import_(io.BytesIO(export))
+        if postgres:  # the room of the rows that were sealed, which later ones would use
+            administer(db, "CLUSTER suggestions USING suggestions_pkey; CLUSTER records USING records_pkey")
         return float(administer(db, _ROOM[store]))
 
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from http.client import HTTPConnection
 from itertools import takewhile
 
@@ -15,6 +16,7 @@ from mecbo.typing import Floats, Json
 from mecbo_api import Client
 from mecbo_api.server import local_server
 from mecbo_sim._runs.summary import Measured, Table, format_number
+from mecbo_sim._studies.bench.servers import administer
 from mecbo_sim._studies.bench.traffic import STALLED_S, Workload
 from mecbo_sim._studies.study import Study
 from mecbo_sim._worlds.catalog import load_scenario
@@ -23,6 +25,9 @@ PERIOD_S = 0.05  # several times a quiet slot, or the deployment would be waitin
 LARGE = 5_000
 LOGGED_SLOTS = 20_000
 LONGEST_S = 600
+_SNAPSHOT_BYTES = """
+    SELECT total(length(bytes)) FROM snapshot_parts JOIN deployments ON number = deployment WHERE id = 'large'
+"""
 
 
 class Caller:
@@ -45,7 +50,12 @@ class Caller:
 
 def run(study: Study) -> None:
     quiet_slots = study.slots(study.size(100, 300))
-    jobs = {"A long log": _log(study), "Its export and import": _transfer, "A large deployment": _large(study)}
+    jobs: dict[str, Callable[[Caller], object]] = {
+        "A long log": _log(study),
+        "Its export and import": partial(_transfer, "logged"),
+        "A large deployment": _large(study),
+        "The large one's export and import": partial(_transfer, "large"),
+    }
     with local_server("--no-warm-up") as server, study.sweep.progress("Neighbours", len(jobs)) as advance:
         with Client(server.url) as client:
             for id in ("small", "logged"):
@@ -57,6 +67,7 @@ def run(study: Study) -> None:
             times[name] = _beside(server.url, job)
             advance()
         quiet.append(_paced(server.url, lambda slot: slot < quiet_slots))
+        snapshot_mib = administer(server.db, _SNAPSHOT_BYTES) / 2**20
     usual = np.concatenate(quiet)
     for name, each in times.items():
         growth = Measured(float(np.percentile(each, 99) / np.percentile(usual, 99)))
@@ -68,7 +79,8 @@ def run(study: Study) -> None:
     caption = (
         f"A slot of five devices is due every {1e3 * PERIOD_S:.0f} ms, and is timed from then, so a stall counts for "
         f"every slot that it delays. The log has {_logged_slots(study):,} slots of five devices, and the large "
-        f"deployment {_devices(study):,} devices. One server process, on SQLite."
+        f"deployment {_devices(study):,} devices and a snapshot of {snapshot_mib:.0f} MiB. "
+        "One server process, on SQLite."
     )
     study.table("times", Table(["Beside", "Slots", "p50 (ms)", "p99 (ms)", "Longest (ms)"], rows, caption))
 
@@ -86,8 +98,8 @@ def _log(study: Study) -> Callable[[Caller], object]:
     return lambda caller: caller.send("/deployments/logged/logs", log)
 
 
-def _transfer(caller: Caller) -> None:
-    caller.send("/deployments/import?id=copy", caller.send("/deployments/logged/export"))
+def _transfer(id: str, caller: Caller) -> None:
+    caller.send(f"/deployments/import?id={id}-copy", caller.send(f"/deployments/{id}/export"))
 
 
 def _large(study: Study) -> Callable[[Caller], object]:
