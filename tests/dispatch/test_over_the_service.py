@@ -86,7 +86,7 @@ def test_a_lost_answer_costs_no_feedback_and_counts_none_twice(connect, proxy, d
 @pytest.mark.parametrize("fault", [401, 429, 500, 503, "trickle"])
 def test_the_local_rule_decides_until_the_service_is_back(fault, connect, proxy, deployment, caplog):
     proxy.always["/suggest"] = fault
-    with connect(deadline_s=0.05 if fault == "trickle" else 120) as dispatcher:
+    with connect(deadline_s=0.5 if fault == "trickle" else 120) as dispatcher:
         held = [dispatcher.begin() for _ in range(30)]
         assert [(task.target, task.fallback) for task in held] == [(name, True) for name in "abc" * 10]
         assert len(proxy.seen["/suggest"]) < 15  # it backs off

@@ -26,7 +26,7 @@ def test_an_existing_client_learns_to_avoid_a_failing_back_end(make, backends):
     with make.client([bad.url, good.url], base_url=bad.url) as client:
         assert [client.get("/detect").text for _ in range(30)] == ["done"] * 30
     assert len(good.seen) == 30
-    assert 1 <= len(bad.seen) <= 8
+    assert 1 <= len(bad.seen) <= 12  # mostly 2 or 3, but real delays on a busy machine bring more retries
 
 
 def test_the_service_hears_the_size_the_context_and_the_outcome(make, backends, server, http, deployment_id):

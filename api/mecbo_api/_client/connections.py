@@ -12,8 +12,9 @@ import httpx
 
 _LOOPBACK = frozenset({"localhost", "127.0.0.1", "::1"})
 _MOST_IDLE = 64
-# Under the server's own 5 s, so that it never closes a connection just as a request sets out.
-_IDLE_S = 4
+# Under the server's 75 s and most proxies' 60 s, so that neither closes a connection just as a request sets out.
+# Not far under, since a handshake over a long way can take a task's whole deadline.
+_IDLE_S = 50
 _LARGEST_DIRECT_REPLY = 64 * 2**20
 
 
