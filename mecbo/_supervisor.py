@@ -188,7 +188,9 @@ class Supervisor:
         if pause(controls) == "baseline" and baseline_of(problem) is None:
             raise InvalidInput("play", "the problem has no baseline: that comes with a holdout or a guardrail")
         if pause(controls) == "best" and type(self.controller).exploit is Controller.exploit:
-            raise InvalidInput("play", "this controller has no best known decision, so a pause must play a baseline")
+            raise InvalidInput(
+                "play", "this controller has no best known decision, so a pause needs the baseline of a holdout"
+            )
         self._steering.check_possible(problem, controls)
 
     def _that_fit(self, problem: Problem, controls: list[Json]) -> list[Json]:

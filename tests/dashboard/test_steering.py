@@ -240,6 +240,19 @@ def test_pins_and_a_pause_are_given_and_ended_and_a_dearer_controller_is_called_
     assert service.get(deployment_id)["controls"] == []
 
 
+def test_a_saving_that_breaks_a_budget_is_not_simply_called_cheaper(tab, service, deployment_id):
+    holdout = {"baseline": {"target": "far"}, "share": 0.5, "block": 5}
+    slow = {"id": "slow", "metric": "delay_s", "at_least": 9}
+    service.create(deployment_id, {"kind": "tasks", "targets": ["near", "far"], "holdout": holdout})
+    send(service, deployment_id, 60)
+    tab.open(f"/deployments/{deployment_id}")
+    verdict = tab.card("Saving against the baseline").locator("header .pill")
+    expect(verdict).to_have_text("Cheaper")
+    service.change_problem(deployment_id, service.get(deployment_id)["problem"] | {"budgets": [slow]})
+    send(service, deployment_id, 2 * 5)
+    expect(verdict).to_have_text("Cheaper, but breaks a budget")
+
+
 def test_stations_show_their_load_and_failures(tab, service, deployment_id):
     service.create(deployment_id, offloading("abc"))
     service.control(deployment_id, "pin", device="a", target="south")

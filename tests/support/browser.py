@@ -87,7 +87,7 @@ def assert_fits_a_phone(tab):
     for title in page.locator(".ytitle").all_text_contents():
         assert re.search(r"\(.+\)|per unit|^Device$", title)
     page.set_viewport_size({"width": 360, "height": 700})
-    fits = "(each) => each.closest('.scroll') || each.getBoundingClientRect().right <= 360"
-    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .top > *, dialog"
+    fits = "(each) => each.closest(':not(.stacked) > .scroll') || each.getBoundingClientRect().right <= 360"
+    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .trend, .stacked td, .top > *, dialog"
     page.wait_for_function(f"() => [...document.querySelectorAll('{parts}')].every({fits})")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360

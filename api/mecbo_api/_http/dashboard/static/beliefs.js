@@ -34,7 +34,7 @@ export function beliefsCard(learned, { devices, paging }, colourOf) {
     );
   }
   if (chances.length) {
-    const note = `This controller keeps no estimate of costs. These are its chances of choosing each target.${which}`;
+    const note = `This controller has no cost for each target. These are its chances of choosing each.${which}`;
     return card(
       TITLE,
       { wide: true, note },

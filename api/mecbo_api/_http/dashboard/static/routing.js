@@ -118,18 +118,15 @@ function linksCard(links, recently) {
   const use = ({ flow, max }) => flow / max;
   const columns = [
     ["Link", ({ id }) => h("bdi", id)],
-    ["Route", route, "words"],
+    ["Route", route, "words long"],
     ["Work per slot", ({ flow }) => number(flow)],
     ["Limit", ({ max }) => number(max)],
     ["Use", (link) => h(".use", meter(use(link), colour(isFull(link) ? "bad" : "accent")), percent(use(link)))],
   ];
+  const fullest = links.toSorted((a, b) => use(b) - use(a));
   return card(
     "Links",
     { wide: true, note: `Means over ${recently}, fullest first.` },
-    table(
-      "links",
-      columns,
-      links.toSorted((a, b) => use(b) - use(a)),
-    ),
+    h(".stacked", table("links", columns, fullest)),
   );
 }

@@ -17,11 +17,16 @@ const STATES = {
 export function savingCard({ problem, learned: { holdout }, controls }) {
   if (!holdout) return null;
   const { saving, low, high, state, message, caveat, share } = holdout;
-  const [tone, verdict] = STATES[state];
+  const breaks = holdout.budgets.some(({ controller }) => controller.kept === false);
+  const [tone, verdict] = state === "better" && breaks ? ["warn", "Cheaper, but breaks a budget"] : STATES[state];
   const { baseline } = problem.holdout;
   const named = typeof baseline === "string" ? baseline : "a fixed decision";
-  const paused = controls.some(({ action }) => action === "pause") ? " Nothing is measured during the pause." : "";
-  const note = `About ${percent(share)} of decisions go to the baseline, ${named}, in random blocks.${paused}`;
+  const held = controls.some(({ action }) => action === "pause")
+    ? " Nothing is measured during the pause."
+    : controls.length > 0
+      ? " Drains and pins bind the baseline too, and the figure includes that time."
+      : "";
+  const note = `About ${percent(share)} of decisions go to the baseline, ${named}, in random blocks.${held}`;
   const headline = isNumber(saving)
     ? [
         h("p.headline", h("b", tenths(Math.abs(saving))), ` ${saving < 0 ? "more" : "less"} cost than the baseline`),

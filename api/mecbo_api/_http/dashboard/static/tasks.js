@@ -40,7 +40,7 @@ export function tasks(data) {
       failuresCard(timeline, "Errors and timeouts, by target."),
       limits.cards,
       knobs.map((knob, place) => knobCard(timeline, knob, knobs.length % 2 && place === knobs.length - 1)),
-      latestCard(timeline.decisions.latest),
+      latestCard(timeline.decisions.latest, knobs.length > 0),
     ],
     gauges: limits.gauges,
     steerable: {
@@ -121,7 +121,7 @@ function valueColour(place, among) {
   return among > 5 ? seriesColour(place) : colour("knob") + opacity.toString(16);
 }
 
-function latestCard(latest) {
+function latestCard(latest, hasKnobs) {
   const madeBy = ({ holdout, paused, explored }) =>
     holdout ? "Baseline" : paused ? "Paused" : explored ? "Exploration" : "Controller";
   const columns = [
@@ -133,13 +133,13 @@ function latestCard(latest) {
       "words",
     ],
     ["Decided by", madeBy, "words"],
-    ["Knobs", ({ knobs }) => h("bdi", spellSettings(knobs) || "–"), "words"],
+    ...(hasKnobs ? [["Knobs", ({ knobs }) => h("bdi", spellSettings(knobs) || "–"), "words long"]] : []),
     ["Delay", ({ delay_s: delay }) => withUnit(delay, "s")],
     ["Cost", ({ cost }) => number(cost)],
   ];
   return card(
     "Latest tasks",
     { wide: true, note: "Open one to see why." },
-    table("tasks", columns, latest.toReversed()),
+    h(".stacked", table("tasks", columns, latest.toReversed())),
   );
 }

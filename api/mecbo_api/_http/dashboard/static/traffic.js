@@ -45,7 +45,7 @@ export function targetsCard(data, { present, drainable }, more) {
   ];
   const delays = traffic.all.delay_s ? " Delays are of the tasks that succeeded." : "";
   const note = `Over the range shown; a state is as it is now.${delays} ${basis(data.timeline)}`;
-  return card("Targets", { wide: true, note }, table("targets", columns, rows, 256));
+  return card("Targets", { wide: true, note }, h(".stacked", table("targets", columns, rows, 256)));
 }
 
 /** Stacked bars, one for each period. `height(period, target)` is a bar's part, and `parts` are `[name, colour]`. */

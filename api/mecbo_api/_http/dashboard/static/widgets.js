@@ -94,8 +94,8 @@ export function pager({ page, size, total }, noun) {
 /** Each column is `[heading, cell of a row, class]`. The first names the row; the others are by default figures. */
 export function table(label, columns, rows, most = 100) {
   const cells = (row) =>
-    columns.map(([, cell, kind = "figure"], place) =>
-      place ? h("td", { class: kind }, cell(row)) : h("th", { scope: "row" }, cell(row)),
+    columns.map(([heading, cell, kind = "figure"], place) =>
+      place ? h("td", { class: kind, "data-label": heading }, cell(row)) : h("th", { scope: "row" }, cell(row)),
     );
   const headings = columns.map(([heading, , kind = "figure"], place) =>
     h("th", { scope: "col", class: place > 0 && kind }, heading),
