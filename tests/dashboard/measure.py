@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from mecbo_api._process import local_server
 from mecbo_api._store.opening import open_database
-from support.growth import lengthen, multiply
+from support.growth import lengthen_sealed, multiply
 
 SHORT, LONG, DEPLOYMENTS = 1_000, 100_000, 10_000
 TASKS = 1_000_000
@@ -54,7 +54,7 @@ def main(db=None):
             subprocess.run([sys.executable, "-m", "mecbo_sim", *words], check=True, stdout=subprocess.DEVNULL)
 
         def grow(id, slots):
-            lengthen(database, id, slots)
+            lengthen_sealed(database, id, slots)
             if not database.is_sqlite:
                 with database.connect() as connection:  # as autovacuum would have, while the history grew
                     connection.exec_driver_sql("ANALYZE")
@@ -65,7 +65,7 @@ def main(db=None):
             grow("unlike-servers", tasks)
             time_call(http, f"Charts of {tasks:,} tasks", f"{PRIVATE}/unlike-servers/timeline")
         time_call(http, "One decision, opened", "/deployments/unlike-servers/history/500000")
-        play("stadium", 40)
+        play("stadium", 150)
         print(f"{'200 devices':<42}{'first ms':>9}{'median ms':>11}{'kB':>9}")
         time_call(http, "What it has learned", "/deployments/stadium")
         for slots in (SHORT, LONG):

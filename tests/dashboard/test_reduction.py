@@ -5,6 +5,7 @@ import io
 import time
 from itertools import pairwise
 from statistics import fmean
+from unittest.mock import Mock
 
 import pytest
 
@@ -15,9 +16,10 @@ from mecbo_api._errors import NotFound
 from mecbo_api._http.dashboard import downloads, overview
 from mecbo_api._http.dashboard.tasks import MOST_TASKS
 from mecbo_api._http.dashboard.timeline import POINTS, timeline
+from mecbo_api._store import history
 from mecbo_api._store.opening import open_database
 from support.calls import offloading, play, play_example, tasks, whole_history
-from support.growth import lengthen, multiply, update
+from support.growth import lengthen, lengthen_sealed, multiply, update
 
 
 @pytest.fixture
@@ -153,6 +155,20 @@ def test_many_tasks_are_sampled_without_losing_a_pattern(service):
     drawn = sent["traffic"]["all"]["tasks"]
     assert (sent["stride"], drawn) == (4, pytest.approx(MOST_TASKS, abs=2))
     assert [each["tasks"] / drawn for each in sent["traffic"]["targets"]] == pytest.approx([0.25] * 4, abs=0.03)
+
+
+def test_a_long_sealed_history_of_tasks_is_sampled_from_few_blocks(service, monkeypatch):
+    service.create("tasks", tasks("abcd"), "round-robin")
+    carried = []
+    for _ in range(256):
+        carried = [{"suggestion": service.suggest("tasks", observe=carried)["suggestion"], "metrics": {"delay_s": 1}}]
+    lengthen_sealed(service.database, "tasks", 250_000)
+    monkeypatch.setattr(history, "unpack_block", unpack := Mock(wraps=history.unpack_block))
+    traffic = reduced(service, "tasks")["decisions"]["traffic"]
+    drawn = traffic["all"]["tasks"]
+    assert MOST_TASKS / 2 < drawn <= MOST_TASKS
+    assert [each["tasks"] / drawn for each in traffic["targets"]] == pytest.approx([0.25] * 4, abs=0.03)
+    assert unpack.call_count < 2 * POINTS
 
 
 def test_commands_and_their_expiries_stand_at_the_slots_that_they_bore_on(service, monkeypatch):

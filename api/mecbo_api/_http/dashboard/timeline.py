@@ -17,6 +17,8 @@ from mecbo_api._store.tables import records, suggestions
 POINTS = 600
 FLOW_SLOTS = 20
 _FEWEST_POINTS = 20
+# Tasks that are further apart are sampled in short runs, or nearly each would need a sealed block of its own.
+_LONGEST_STRIDE = 16
 # Large slots get fewer points, so that a call passes over, and parses, no more than this much text.
 _SKIMMED_TEXT, _PARSED_TEXT = 32 * 2**20, 6 * 2**20
 
@@ -45,12 +47,17 @@ def timeline(
         return shown | {"decisions": decisions.flows(played(span, span.newest(FLOW_SLOTS)))}
     slots, stride = sample(_PARSED_TEXT, tasks.MOST_TASKS if kind == "tasks" else POINTS)
     if kind == "tasks":
-        reduced = tasks.tasks(span, slots)
+        reduced = tasks.tasks(span, slots if stride <= _LONGEST_STRIDE else _in_runs(span, shown["slots"], len(slots)))
     elif kind == "offloading":
         reduced = _offloading(span, slots, device, page)
     else:
         reduced = decisions.points(played(span, slots), span.problem())
     return shown | {"decisions": reduced | {"stride": stride}}
+
+
+def _in_runs(span: Span, starts: list[int], count: int) -> list[int]:
+    length = max(count // max(len(starts), 1), 1)
+    return sorted({slot for start in starts for slot in range(start, min(start + length, span.last + 1))})
 
 
 def _offloading(span: Span, slots: list[int], device: str, page: int | None) -> Json:
