@@ -7,11 +7,14 @@ import lzma
 from pathlib import Path
 
 import pytest
+from sqlalchemy import select
 
 from mecbo import Learner
 from mecbo.hosting import KINDS
 from mecbo_api._deployments.keys import Keyring
+from mecbo_api._store import sealing
 from mecbo_api._store.snapshots import RELEASE
+from mecbo_api._store.tables import deployments
 from support.calls import whole_history
 from support.openapi import breaking_changes
 
@@ -43,13 +46,20 @@ def assert_carries_on(service, said, caplog):
 
 
 @pytest.mark.parametrize("release", RELEASES)
-def test_its_database_opens(release, open_service, tmp_path, caplog):
+def test_its_database_opens(release, open_service, tmp_path, caplog, monkeypatch):
     (tmp_path / "old.db").write_bytes(read(release, "mecbo.db"))
     service, said = open_service(f"sqlite:///{tmp_path}/old.db"), json.loads(read(release, "said.json"))
     assert_carries_on(service, said, caplog)
     keyring = Keyring(service.database, None)
     keyring.refresh()
     assert keyring.stored_grant(said["key"].encode()).read_only
+
+    monkeypatch.setattr(sealing, "UNSEALED", 0)
+    monkeypatch.setattr(sealing, "BLOCK_SLOTS", 50)
+    for row in service.database.all(select(deployments)):
+        history = whole_history(service, row.id)
+        assert sealing.seal_next(service.database, row._asdict())
+        assert whole_history(service, row.id) == history
 
 
 @pytest.mark.parametrize("release", RELEASES)

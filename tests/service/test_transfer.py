@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 import json
+import time
 import tracemalloc
 import zipfile
 import zlib
@@ -21,6 +22,7 @@ from mecbo_api._store import lifecycle
 from mecbo_api._store.packing import pack, unpack
 from mecbo_api._store.tables import deployments, records
 from support.calls import LOG, assert_problem, offloading, play, whole_history
+from support.server import wait_until
 
 
 def exported(service, id="d"):
@@ -104,6 +106,20 @@ def test_a_truncated_or_edited_export_creates_nothing(unbroken, data):
     assert_refused(unbroken, data.replace(b'"seed":5', b'"seed":6'), "checksum")
     assert_refused(unbroken, data + b"\n", "checksum")
     assert_refused(unbroken, data.replace(b'"version":2', b'"version":3'), "version 3.*upgrade")
+
+
+def test_an_import_that_takes_days_is_not_cleared_out_as_abandoned(open_service, sqlite_url, data, monkeypatch):
+    service, audit, later = open_service(sqlite_url), imports.audit, time.time() + 2 * lifecycle._GRACE_S
+
+    def audit_days_later(*arguments):
+        monkeypatch.setattr(time, "time", lambda: later)
+        wait_until(lambda: service.database.first(select(deployments)).claimed_until > later)
+        service.tidy()
+        audit(*arguments)
+
+    monkeypatch.setattr(lifecycle, "_RENEWAL_S", 0.01)
+    monkeypatch.setattr(imports, "audit", audit_days_later)
+    assert service.import_(io.BytesIO(data))["id"] == "d"
 
 
 def with_zip_bomb(lines):

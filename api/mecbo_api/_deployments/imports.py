@@ -42,11 +42,12 @@ def import_deployment(database: Database, file: IO[bytes], id: str | None) -> st
         raise taken
     number = lifecycle.add_hidden(database, row)
     try:
-        _store(database, number, rows)
-        audit(database, row | {"number": number, "id": None})
-        # Only now, since it is the rows' keys that refuse a repeated slot, record or request id.
-        while sealing.seal_next(database, {"number": number, "id": id}):
-            pass
+        with lifecycle.kept_hidden(database, number):
+            _store(database, number, rows)
+            audit(database, row | {"number": number, "id": None})
+            # Only now, since it is the rows' keys that refuse a repeated slot, record or request id.
+            while sealing.seal_next(database, {"number": number, "id": id}):
+                pass
     except BaseException:
         with suppress(Unavailable):
             lifecycle.purge(database, number)

@@ -1,12 +1,15 @@
 """Adds and removes whole deployments. Large ones come and go in steps, out of sight, so no write lock is long."""
 
 import secrets
+import threading
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from sqlalchemy import Connection, Table, select
 
 from mecbo.typing import Json
+from mecbo_api._errors import Unavailable
 from mecbo_api._store.database import Database
 from mecbo_api._store.queries import INSERT
 from mecbo_api._store.sealing import drop_block
@@ -17,6 +20,7 @@ _STEP = 200
 _STEP_BYTES = 2**18
 # How long a hidden deployment is left to the process that hid it, before any other may clear it out.
 _GRACE_S = 24 * 3600
+_RENEWAL_S = 3600
 
 
 def new_write_id() -> int:
@@ -53,6 +57,25 @@ def in_steps(database: Database, rows: Iterable[tuple[Table, Json]]) -> Iterator
 def add_hidden(database: Database, row: Json) -> int:
     with database.write() as connection:
         return add(connection, row | {"id": None, "claimed_until": time.time() + _GRACE_S})
+
+
+@contextmanager
+def kept_hidden(database: Database, number: int) -> Iterator[None]:
+    """Renews the grace, since months of history take longer than that to import."""
+    done = threading.Event()
+    still_hidden = deployments.update().where(deployments.c.number == number, deployments.c.id.is_(None))
+
+    def renew() -> None:
+        while not done.wait(_RENEWAL_S):
+            with suppress(Unavailable), database.write() as connection:
+                connection.execute(still_hidden, {"claimed_until": time.time() + _GRACE_S})
+
+    (renewer := threading.Thread(target=renew, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        renewer.join()
 
 
 def reveal(database: Database, number: int, id: str) -> None:
