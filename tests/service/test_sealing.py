@@ -15,7 +15,7 @@ from mecbo_api._errors import Conflict, Damaged, NotFound, StoreAway
 from mecbo_api._http.dashboard import downloads
 from mecbo_api._http.dashboard.timeline import timeline
 from mecbo_api._store import queries, sealing
-from mecbo_api._store.blocks import pack_numbers, unpack_numbers
+from mecbo_api._store.blocks import pack_block, pack_numbers, unpack_numbers
 from mecbo_api._store.history import History
 from mecbo_api._store.tables import blocks, problems, records, sealed_requests, snapshots, suggestions
 from support.calls import LOG, offloading, play, tasks, whole_history
@@ -188,9 +188,10 @@ def test_a_block_is_stored_only_in_place_of_the_rows_that_it_was_made_of(open_se
     with unsealing():
         service.create("d", *KINDS["slots"])
         play(service, "d", 79)
-    write_step, seen = service.database.write_step, []
+    seen = []
 
-    def overtaken():
+    def overtaken(slots):
+        monkeypatch.setattr(sealing, "pack_block", pack_block)
         if meanwhile == "another sealer":
             seal_one(other)
         elif meanwhile == "other feedback":  # as after a failover
@@ -200,9 +201,9 @@ def test_a_block_is_stored_only_in_place_of_the_rows_that_it_was_made_of(open_se
         seen.extend(whole_history(other, "d"))
         if meanwhile == "an outage":
             raise StoreAway
-        return write_step()
+        return pack_block(slots)
 
-    monkeypatch.setattr(service.database, "write_step", overtaken)
+    monkeypatch.setattr(sealing, "pack_block", overtaken)
     assert service.suggest("d")["slot"] == 79
     assert whole_history(service, "d") == seen
     assert count(service, blocks) == (meanwhile == "another sealer")

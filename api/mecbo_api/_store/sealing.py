@@ -63,7 +63,7 @@ def seal_next(database: Database, deployment: Json) -> int:
         log.error(_LEFT, extra={"deployment": deployment["id"]})
         return 0
     with suppress(Stale):
-        with database.write_step() as connection:
+        with database.write() as connection:
             _replace_rows(connection, sealable.after, block, settled)
         return len(passed)
     return 0
