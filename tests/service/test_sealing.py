@@ -171,6 +171,32 @@ def test_readers_miss_nothing_while_another_process_seals(open_service, sqlite_u
         sealer.delete("d")
 
 
+def test_history_has_the_rows_that_are_sealed_just_before_it_reads_them(open_service, sqlite_url, monkeypatch):
+    reader, sealer = open_service(sqlite_url), open_service(sqlite_url)
+    with unsealing():
+        sealer.create("d", *KINDS["slots"])
+        play(sealer, "d", 72)
+    read = reader.database.all
+
+    def overtaken(query, **values):
+        if query is queries.SLOTS_AFTER:
+            seal_one(sealer)
+        return read(query, **values)
+
+    monkeypatch.setattr(reader.database, "all", overtaken)
+    assert [item["slot"] for item in whole_history(reader, "d")] == list(range(72))
+    assert count(sealer, blocks) == 1
+
+
+def test_request_ids_with_one_digest_are_told_apart(unbroken, monkeypatch):
+    monkeypatch.setattr(sealing, "request_digest", lambda *_: 1)
+    monkeypatch.setattr("mecbo_api._store.history.request_digest", lambda *_: 1)
+    unbroken.create("d", *KINDS["slots"])
+    for n in range(80):
+        unbroken.observe("d", unbroken.suggest("d", request_id=str(n))["suggestion"], cost=1)
+    assert [unbroken.suggest("d", request_id=id)["slot"] for id in ("5", "12", "new")] == [5, 12, 80]
+
+
 def test_an_unanswered_suggestion_holds_its_block_back_for_a_while(unbroken, monkeypatch):
     monkeypatch.setattr(sealing, "PATIENCE_S", NEVER)
     unbroken.create("d", *KINDS["slots"])
@@ -209,7 +235,8 @@ def test_a_block_is_stored_only_in_place_of_the_rows_that_it_was_made_of(open_se
     assert count(service, blocks) == (meanwhile == "another sealer")
 
 
-def test_retention_drops_blocks_and_their_request_ids(open_service, db_url, unbroken):
+def test_retention_drops_blocks_and_their_request_ids(open_service, db_url, unbroken, monkeypatch):
+    monkeypatch.setattr(sealing, "PATIENCE_S", NEVER)  # so that one block has feedback from after the cut
     service, late = open_service(db_url, retain=100), {}
     for each in (service, unbroken):
         each.create("d", *KINDS["slots"])
@@ -238,11 +265,15 @@ def test_retention_drops_blocks_and_their_request_ids(open_service, db_url, unbr
     assert service.database.all(select(problems.c.revision)) == [(1,)]
 
 
-def test_suggestions_that_are_never_answered_leave_one_block(unbroken):
+def test_silence_leaves_the_latest_feedback_in_its_row_and_adds_one_block(unbroken):
     unbroken.create("d", *KINDS["slots"])
+    play(unbroken, "d", 16)
     for _ in range(120):
         unbroken.suggest("d")
-    assert unbroken.database.all(select(blocks.c.last_slot)) == [(55,)]
+    assert count(unbroken, records) == 8
+    play(unbroken, "d", 1)
+    seal_all(unbroken)
+    assert unbroken.database.all(select(blocks.c.last_slot).order_by(blocks.c.last_slot)) == [(7,), (15,), (71,)]
 
 
 def test_sealed_records_stand_in_for_a_state_that_cannot_be_migrated(open_service, sqlite_url, monkeypatch):

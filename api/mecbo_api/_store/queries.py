@@ -136,6 +136,7 @@ BLOCK_END = select(_first(_block_ends, bindparam("slot")))
 SEALABLE = select(
     _sealed_to.label("after"),
     _slots.order_by(_s.slot.desc()).offset(bindparam("unsealed")).limit(1).scalar_subquery().label("limit"),
+    select(func.max(_r.slot)).where(_r.deployment == _owner).scalar_subquery().label("last_answered"),
 )
 # The block that spans a slot.
 BLOCK = select(blocks).where(_b.deployment == _owner, _b.last_slot >= bindparam("slot")).order_by(_b.last_slot).limit(1)

@@ -54,7 +54,10 @@ def seal_next(database: Database, deployment: Json) -> int:
     """Seals one block if it is ready, and returns how many suggestions that got past. Any process may, at any time."""
     number = deployment["number"]
     [sealable] = database.all(queries.SEALABLE, owner=number, unsealed=UNSEALED)
-    passed = [] if sealable.limit is None else _ready(database, number, sealable.after, sealable.limit)
+    if sealable.limit is None or sealable.last_answered is None:
+        return 0
+    # The latest feedback stays in its row too, where `/metrics` reads its gauges.
+    passed = _ready(database, number, sealable.after, min(sealable.limit, sealable.last_answered - 1))
     if not passed:
         return 0
     settled = [each._asdict() for each in passed if each.type is not None]
