@@ -88,6 +88,7 @@ def assert_fits_a_phone(tab):
         assert re.search(r"\(.+\)|per unit|^Device$", title)
     page.set_viewport_size({"width": 360, "height": 700})
     fits = "(each) => each.closest(':not(.stacked) > .scroll') || each.getBoundingClientRect().right <= 360"
-    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .trend, .stacked td, .top > *, dialog"
+    parts = "main .card, .tile, .pill, .toolbar > *, .main-svg, .network svg, .deployments td, .top > *, dialog"
+    parts += ", .trend, .stacked td"
     page.wait_for_function(f"() => [...document.querySelectorAll('{parts}')].every({fits})")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
