@@ -29,6 +29,12 @@ class Experiment:
         self._start: int | None = 0
         self._begin()
 
+    def _begin(self) -> None:
+        self._trial, self._overlap = Trial(), Overlap()
+        self._stage: Stage | None = None
+        self._awaited: OrderedDict[int, Cell] = OrderedDict()
+        self._timed_out: OrderedDict[int, None] = OrderedDict()
+
     def notes(self, number: int) -> Json:
         """For the deployment's suggestion `number`."""
         if self._start is None:
@@ -110,12 +116,6 @@ class Experiment:
             self._stage = Stage(*stage)
         if overlap := state.get("overlap"):
             self._overlap.load(overlap)
-
-    def _begin(self) -> None:
-        self._trial, self._overlap = Trial(), Overlap()
-        self._stage: Stage | None = None
-        self._awaited: OrderedDict[int, Cell] = OrderedDict()
-        self._timed_out: OrderedDict[int, None] = OrderedDict()
 
     @property
     def _key(self) -> tuple[int, int]:
