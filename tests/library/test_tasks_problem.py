@@ -124,6 +124,44 @@ def test_a_capacity_holds_until_a_task_ends_or_times_out(controller):
     learner.suggest({"time_s": 5.5, "device": "one"})
 
 
+@pytest.mark.parametrize(
+    ("gap_s", "clock"),
+    [
+        pytest.param(60, lambda n, now: now, id="tasks of five minutes"),
+        pytest.param(1, lambda n, now: now + 100 * (n % 2) - 7e5 * (n % 3 == 2), id="devices with their own clocks"),
+        pytest.param(1, lambda n, now: (1.8e9 + now) * (1e9 if n == 7 else 1), id="one time in nanoseconds"),
+    ],
+)
+def test_a_capacity_holds_without_a_timeout_whatever_the_clock(gap_s, clock):
+    learner, running = Learner(problem([{"id": "a", "capacity": 2}, "b"]), "round-robin"), []
+    for n in range(60):
+        if len(running) == 6:
+            learner.observe(running.pop(0), **took(5 * gap_s))
+        running.append(learner.suggest({"time_s": clock(n, n * gap_s)}))
+        counts = Counter(answer.decision["target"] for answer in running)
+        assert counts["a"] <= 2
+        assert Counter({name: each["in_flight"] for name, each in learner.status()["targets"].items()}) == counts
+
+
+def test_long_tasks_are_waited_for_once_one_has_been_answered_after_it_was_given_up():
+    learner = Learner(problem("a"), "round-robin")
+    learner.observe(learner.suggest({"time_s": 0}), **took(1))
+    long = learner.suggest({"time_s": 1})
+    learner.suggest({"time_s": 300})
+    assert learner.status()["targets"]["a"]["in_flight"] == 1
+    learner.observe(long, **took(300))
+    learner.suggest({"time_s": 600})
+    assert learner.status()["targets"]["a"]["in_flight"] == 2
+
+
+def test_a_budget_whose_metric_is_never_reported_raises_an_alert():
+    site = Site(problem(budgets=[BUDGET]))
+    site.play(210)
+    assert "209 ok tasks reported no 'accuracy'" in site.alerts()["budget"]
+    site.play(2, lambda site, target, knobs: took(1, accuracy=1))
+    assert not site.alerts()
+
+
 @pytest.mark.parametrize("controller", ["thompson", "tvbo"])
 def test_a_silent_task_counts_as_timed_out_until_its_feedback_says_otherwise(controller):
     learner = Learner(problem("a", timeout_s=5, budgets=[BUDGET | {"share": 0.5}]), controller)

@@ -21,6 +21,7 @@ _FIRST_MULTIPLIER = 0.2
 _DEEP_DEBT = 10.0
 _WARM_UP = 60  # for a share, where one miss is a large step
 _SOBER = 0.1  # the posterior mean's share in a draw's chance of missing
+_LONGEST_UNTOLD = 200  # tasks: a metric may be sampled
 _SETTLING = 30  # tasks before a miss raises an alert
 
 
@@ -34,6 +35,8 @@ class BudgetAccount:
     def __init__(self, budget: Budget) -> None:
         self.budget, self.price = budget, BudgetPrice(_FIRST_MULTIPLIER, warm_up=_WARM_UP if budget.share else 1)
         self.total, self.count, self.recent, self.missing = 0.0, 0, 0.0, 0
+        self.untold = 0
+        """Ok tasks in a row that did not report the metric."""
         self.spread = math.sqrt(max(budget.share * (1 - budget.share), 0.01)) if budget.share else 0.0
         self.failure_excess = 1.0
         """What a failed task's reading tends to be, as an excess."""
@@ -69,6 +72,7 @@ class BudgetAccount:
 
     def charge(self, metrics: Json, *, failed: bool) -> None:
         """A metric that is missing from a failed task misses its limit. It has no value to add to a mean."""
+        self.untold = 0 if self.budget.metric in metrics else self.untold + (not failed)
         if (reading := self._reading(metrics, failed=failed)) is None:
             self.missing += failed
             if failed:
@@ -116,6 +120,9 @@ class BudgetAccount:
 
     def alerts(self) -> list[Alert]:
         state, budget = self.state, self.budget
+        if self.untold >= _LONGEST_UNTOLD:
+            cause = f"the last {self.untold:,} ok tasks reported no {quote(budget.metric)}"
+            return [Alert("budget", f"Budget {quote(budget.id)} cannot be followed: {cause}.")]
         if state in ("unmeasured", "met") or self.count < _SETTLING:
             return []
         mean, limit = self.total / self.count, f"{'at most' if budget.sign > 0 else 'at least'} {budget.limit:g}"
