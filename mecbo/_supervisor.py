@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from mecbo._core.controller import Controller, slot_rng
+from mecbo._core.controller import Controller
 from mecbo._core.errors import InvalidInput
 from mecbo._core.problem import Problem
 from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
@@ -58,7 +58,7 @@ class Supervisor:
         if self._controls or self._running:
             proposal, notes = self._steer(slot, context, pending, number, in_force(self._controls, now_s))
         else:
-            proposal, notes = controller.suggest(slot, context, pending, slot_rng(self.seed, slot)), {}
+            proposal, notes = controller.suggest(slot, context, pending, controller.rng(slot)), {}
         if proposal.memo and controller.explain(proposal.memo).explored:
             notes["explored"] = True
         return Suggestion(slot, context, *proposal, notes or None)
@@ -169,7 +169,7 @@ class Supervisor:
         self, slot: int, context: Json, pending: Sequence[Suggestion], number: int, controls: list[Json]
     ) -> tuple[Proposal, Json]:
         assert self._steering is not None
-        steering, rng, play = self._steering, slot_rng(self.seed, slot), pause(controls)
+        steering, rng, play = self._steering, self.controller.rng(slot), pause(controls)
         # A pause suspends the holdout: its decisions are neither the controller's usual ones nor drawn at random.
         notes: Json = {"paused": play} if play else self._running.notes(number) if self._running else {}
         restriction = steering.restriction(context, controls) if controls else {}

@@ -8,7 +8,7 @@ from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
 
-from mecbo._core.controller import PENDING_WINDOW, Controller, slot_rng
+from mecbo._core.controller import PENDING_WINDOW, Controller
 from mecbo._core.errors import InvalidInput, import_extra, quote, require_extra
 from mecbo._core.problem import Kind, LoggedSlot, Problem
 from mecbo._core.records import Suggestion
@@ -41,7 +41,6 @@ __all__ = [
     "replace_state",
     "require_extra",
     "save_state",
-    "slot_rng",
 ]
 
 ENTRY_POINT_GROUP = "mecbo.controllers"

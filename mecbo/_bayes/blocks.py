@@ -71,7 +71,7 @@ class Belief:
         return later
 
     def moments(self, index: Ints, value: Floats, group: Ints) -> tuple[Floats, Floats]:
-        """For n rows (n, E), whose terms are summed by a rising `group` (E,): each row's means and covariances."""
+        """For rows (n, E), whose terms are summed by a `group` (E,) of 0, 1, …: the sums' means and covariances."""
         return _moments(self.mean, self.covariance, self._layout, index, value, group)
 
     def cross(self, index: Ints, jacobian: Floats) -> Floats:
@@ -142,27 +142,41 @@ def _moments(
 ) -> tuple[Floats, Floats]:
     groups = group[-1] + 1
     mean, within = np.zeros((len(means), len(index), groups)), np.zeros((len(means), len(index), groups, groups))
-    live = np.zeros(len(group), np.int64)
+    # One row's pairs of terms that share a block, which are the same in every filter. Each run has one pair of groups.
+    places, weights = np.empty(len(group) ** 2, np.uint64), np.empty(len(group) ** 2)
+    live, begins, ends = (
+        np.empty(len(group) + 1, np.int64),
+        np.zeros(groups + 1, np.int64),
+        np.empty((groups, groups), np.int64),
+    )
     for n in range(len(index)):
-        count = 0
+        count = pairs = 0
         for e in range(len(group)):
             live[count] = e
             count += value[n, e] != 0
+            begins[group[e] + 1] = count
+        for g in range(groups):
+            for h in range(g + 1):
+                for i in range(begins[g], begins[g + 1]):
+                    p, own = index[n, live[i]], value[n, live[i]]
+                    first, size, row = layout[p, _FIRST], layout[p, _SIZE], layout[p, _ROW]
+                    for j in range(begins[h], min(begins[h + 1], i + 1)):
+                        column = index[n, live[j]] - first
+                        places[pairs] = row + column
+                        weights[pairs] = own * value[n, live[j]] * (2 if g == h and j < i else 1)
+                        pairs += 0 <= column < size
+                ends[g, h] = pairs
         for k in range(len(means)):
-            for i in range(count):
-                e = live[i]
-                p, g = index[n, e], group[e]
-                first, row = layout[p, _FIRST], layout[p, _ROW] - layout[p, _FIRST]
-                mean[k, n, g] += value[n, e] * means[k, p]
-                within[k, n, g, g] += value[n, e] ** 2 * covariances[k, row + p] / 2
-                for j in range(i):
-                    f = live[j]
-                    if first <= index[n, f] < first + layout[p, _SIZE]:
-                        within[k, n, g, group[f]] += value[n, e] * value[n, f] * covariances[k, row + index[n, f]]
-            for g in range(groups):  # only one triangle has been summed
-                within[k, n, g, g] *= 2
-                for h in range(g):
-                    within[k, n, h, g] = within[k, n, g, h]
+            pair = 0
+            for g in range(groups):
+                for i in range(begins[g], begins[g + 1]):
+                    mean[k, n, g] += value[n, live[i]] * means[k, index[n, live[i]]]
+                for h in range(g + 1):
+                    total = 0.0
+                    while pair < ends[g, h]:
+                        total += weights[pair] * covariances[k, places[pair]]
+                        pair += 1
+                    within[k, n, g, h] = within[k, n, h, g] = total
     return mean, within
 
 
@@ -214,10 +228,8 @@ def _condition(
 
 @kernel
 def _deviation(covariance: Floats, layout: Ints, normals: Floats) -> Floats:
-    draw = np.empty(len(layout))
+    draw = normals[: len(layout)].copy()
     for first in range(len(layout)):
         if layout[first, _FIRST] == first:
-            part = deviate(_block(covariance, layout, first), normals[first : first + layout[first, _SIZE]])
-            for j in range(len(part)):
-                draw[first + j] = part[j]
+            deviate(_block(covariance, layout, first).copy(), draw[first : first + layout[first, _SIZE]])
     return draw

@@ -16,7 +16,7 @@ LOST_WHEN_DOWN = 0.99
 _DOWN_AT_FIRST = 0.01
 _ONSET = 3e-4  # the chance that an outage begins, for each decision
 _SHORTEST, _SHAPE = 10.0, 0.5  # of the Lomax law of an outage's length
-_DOWN, _BEGAN, _SEEN, _TRIED = range(4)
+DOWN, _BEGAN, _SEEN, TRIED = range(4)
 
 
 def default_failure_cost(usual: float) -> float:
@@ -32,21 +32,21 @@ class Outages:
 
     def __init__(self, targets: int) -> None:
         self.table = np.zeros((targets, 4))
-        self.table[:, _DOWN] = _DOWN_AT_FIRST
+        self.table[:, DOWN] = _DOWN_AT_FIRST
 
     @property
     def down(self) -> Floats:
         """The chance that each target was down when it was last heard of."""
-        return self.table[:, _DOWN]
+        return self.table[:, DOWN]
 
     @property
     def last_tried(self) -> Floats:
         """Zero for a target that never was."""
-        return self.table[:, _TRIED]
+        return self.table[:, TRIED]
 
     def chance(self, now: float) -> Floats:
         """The chance that each target is down now."""
-        return _risks(self.table, float(now), 0.0)
+        return outage_risks(self.table, float(now), 0.0)
 
     def risk(self, now: float, foresight: float) -> Floats:
         """`chance`, less the value of finding out.
@@ -55,14 +55,14 @@ class Outages:
         will until the next, and the share β = `foresight` of them would gain as this one does. So the odds of an outage
         are divided by 1 + βΔ, and retries thin out with the square root of its age.
         """
-        return _risks(self.table, float(now), foresight)
+        return outage_risks(self.table, float(now), foresight)
 
     def note_try(self, target: int | Ints, now: float) -> None:
-        self.table[target, _TRIED] = now
+        self.table[target, TRIED] = now
 
     def observe(self, target: int, when: float, if_up: float, if_down: float) -> float:
         """Bayes' rule, given the likelihoods of what came of the decision at `when`. Returns P(down)."""
-        return _observe(self.table[target], float(when), if_up, if_down)
+        return observe_outage(self.table, target, float(when), if_up, if_down)
 
     def carry_over(self, old_rows: Ints) -> None:
         """For a changed list of targets: each one's former row, or −1."""
@@ -73,26 +73,29 @@ class Outages:
 def _forward(row: Floats, now: float) -> float:
     passed, age = max(now - row[_SEEN], 0.0), row[_SEEN] - row[_BEGAN] + _SHORTEST
     lasts = (age / (age + passed)) ** _SHAPE
-    return row[_DOWN] * lasts + (1 - row[_DOWN]) * min(_ONSET * max(passed, 1.0), _DOWN_AT_FIRST)
+    return row[DOWN] * lasts + (1 - row[DOWN]) * min(_ONSET * max(passed, 1.0), _DOWN_AT_FIRST)
 
 
 @kernel
-def _risks(table: Floats, now: float, foresight: float) -> Floats:
+def outage_risks(table: Floats, now: float, foresight: float) -> Floats:
+    """`Outages.risk`, for kernels."""
     risks = np.empty(len(table))
     for n in range(len(table)):
         down = _forward(table[n], now)
-        risks[n] = down / (down + (1 - down) * (1 + foresight * max(now - table[n, _TRIED], 0.0)))
+        risks[n] = down / (down + (1 - down) * (1 + foresight * max(now - table[n, TRIED], 0.0)))
     return risks
 
 
 @kernel
-def _observe(row: Floats, when: float, if_up: float, if_down: float) -> float:
+def observe_outage(table: Floats, target: int, when: float, if_up: float, if_down: float) -> float:
+    """`Outages.observe`, for kernels."""
+    row = table[target]
     before = _forward(row, when)
     down = before * if_down / (before * if_down + (1 - before) * if_up)
     if when >= row[_SEEN]:  # older news has been overtaken
-        if row[_DOWN] < 0.5:
+        if row[DOWN] < 0.5:
             row[_BEGAN] = when
-        row[_DOWN], row[_SEEN] = down, when
+        row[DOWN], row[_SEEN] = down, when
     return down
 
 
@@ -105,14 +108,14 @@ class Tails:
     """
 
     _CONFIRMED = 10.0
-    _PRIOR_COUNT = 10.0
+    PRIOR_COUNT = 10.0
 
     def __init__(self, rows: int) -> None:
         self.total, self.count, self.largest = np.zeros(rows), np.zeros(rows), np.ones(rows)
 
     @property
     def mean(self) -> Floats:
-        return self.total / (self.count + self._PRIOR_COUNT)
+        return self.total / (self.count + self.PRIOR_COUNT)
 
     def observe(self, row: int, excess: float) -> None:
         """`excess` is the part of a cost beyond the usual range, in usual costs. It is zero for most."""

@@ -1,14 +1,13 @@
 """The steps of a Kalman filter over drifting parameters, and the likelihoods that are fed through it.
 
 Symbols: p parameters with mean m (p,) and covariance P (p, p); one observation y = h·θ + noise, with Jacobian h (p,),
-residual r = y − h·m and noise variance R. `predict` and `condition` work in place.
+residual r = y − h·m and noise variance R. The steps work in place and allocate nothing, so an array may be
+larger than p.
 
 Sources: Särkkä, "Bayesian Filtering and Smoothing" (2013), chapters 4 and 5.
 """
 
 import math
-
-import numpy as np
 
 from mecbo._bayes.compiled import kernel
 from mecbo.typing import Floats
@@ -28,19 +27,22 @@ def predict(mean: Floats, covariance: Floats, prior_mean: Floats, prior_variance
 
 
 @kernel
-def condition(mean: Floats, covariance: Floats, jacobian: Floats, residual: float, noise: float) -> Floats:
-    """Learn from one observation, and return the gain K.
+def condition(mean: Floats, covariance: Floats, jacobian: Floats, residual: float, noise: float, gain: Floats) -> None:
+    """Learn from one observation, and leave K in `gain`.
 
     S = hᵀPh + R,  K = Ph/S,  m ← m + Kr,  P ← P − KSKᵀ.
     """
-    gain = np.empty(len(mean))
+    variance = 0.0
     for i in range(len(mean)):
-        gain[i] = dot(covariance[i], jacobian)
-    total = max(dot(gain, jacobian), 0.0) + noise
+        across = 0.0
+        for j in range(len(mean)):
+            across += covariance[i, j] * jacobian[j]
+        gain[i] = across
+        variance += across * jacobian[i]
+    total = max(variance, 0.0) + noise
     for i in range(len(mean)):
         gain[i] /= total
     correct(mean, covariance, gain, total, residual)
-    return gain
 
 
 @kernel
@@ -54,23 +56,26 @@ def correct(mean: Floats, covariance: Floats, gain: Floats, total: float, residu
 
 
 @kernel
-def deviate(covariance: Floats, normals: Floats) -> Floats:
-    """Lε, a draw from N(0, P), where P = LLᵀ (Cholesky). A direction that rounding has left no variance gets none."""
-    size = len(covariance)
-    root, draw = np.zeros((size, size)), np.empty(size)
-    for i in range(size):
+def deviate(covariance: Floats, normals: Floats) -> None:
+    """Turn standard normals ε into Lε, a draw from N(0, P), and P's lower triangle into L, where P = LLᵀ (Cholesky).
+
+    A direction that rounding has left no variance gets none.
+    """
+    for j in range(len(normals)):
+        variance, scale = covariance[j, j], 0.0
+        for i in range(len(normals) - j):
+            known = 0.0
+            for k in range(j):
+                known += covariance[j + i, k] * covariance[j, k]
+            rest = covariance[j + i, j] - known
+            if i == 0 and rest > 1e-10 * abs(variance):
+                scale = 1 / math.sqrt(rest)
+            covariance[j + i, j] = rest * scale
+    for i in range(len(normals) - 1, -1, -1):
         total = 0.0
         for j in range(i + 1):
-            rest = covariance[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            if i == j:
-                root[i, i] = math.sqrt(rest) if rest > 1e-10 * abs(covariance[i, i]) else 0.0
-            elif root[j, j] > 0:
-                root[i, j] = rest / root[j, j]
-            total += root[i, j] * normals[j]
-        draw[i] = total
-    return draw
+            total += covariance[i, j] * normals[j]
+        normals[i] = total
 
 
 @kernel
@@ -120,3 +125,13 @@ def dot(first: Floats, second: Floats) -> float:
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
+
+
+@kernel
+def quadratic(covariance: Floats, jacobian: Floats) -> float:
+    """hᵀPh, which rounding must not make negative."""
+    total = 0.0
+    for i in range(len(jacobian)):
+        for j in range(len(jacobian)):
+            total += jacobian[i] * covariance[i, j] * jacobian[j]
+    return max(total, 0.0)

@@ -51,6 +51,10 @@ class Controller(ABC, Generic[ProblemT]):
     def check_observation(self, observation: Observation) -> None:
         """Raise `InvalidInput` if the feedback lacks something that this controller needs."""
 
+    def rng(self, slot: int) -> np.random.Generator:
+        """The generator that a host passes to `suggest`, the same on any replica and after any restart."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(slot,)))
+
     @abstractmethod
     def suggest(self, slot: int, context: Json, pending: Sequence[Suggestion], rng: np.random.Generator) -> Proposal:
         """Decide one slot, changing nothing. `pending` is the recent unanswered suggestions, oldest first."""
@@ -104,8 +108,3 @@ class Controller(ABC, Generic[ProblemT]):
     def alerts(self) -> list[Alert]:
         """What needs attention now. Must be cheap."""
         return []
-
-
-def slot_rng(seed: int, slot: int) -> np.random.Generator:
-    """The generator for one suggestion, the same on any replica and after any restart."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(slot,)))

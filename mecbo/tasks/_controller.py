@@ -1,8 +1,10 @@
 """The base of every controller of tasks."""
 
+from hashlib import blake2b
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 from mecbo._core.controller import Controller
 from mecbo._core.errors import InvalidInput, quote
@@ -12,6 +14,16 @@ from mecbo.tasks._in_flight import InFlight, Sent
 from mecbo.tasks._problem import TasksProblem
 from mecbo.tasks._space import TaskSpace
 from mecbo.typing import Floats, Json, Mask
+
+
+class _HashedSeed(ISeedSequence):
+    """NumPy's `SeedSequence` takes three times as long, which a task would notice."""
+
+    def __init__(self, seed: int, slot: int) -> None:
+        self._digest = blake2b(b"%d %d" % (seed, slot)).digest()
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return np.frombuffer(self._digest, dtype, n_words)
 
 
 class TasksController(Controller[TasksProblem]):
@@ -40,6 +52,9 @@ class TasksController(Controller[TasksProblem]):
     @property
     def space(self) -> TaskSpace:
         return self.problem.space
+
+    def rng(self, slot: int) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(_HashedSeed(self.seed, slot)))  # type: ignore[arg-type]
 
     def check_problem(self, problem: TasksProblem) -> None:
         for field in ("budgets", "guardrail", "switch_cost"):

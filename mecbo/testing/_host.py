@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mecbo._core.controller import PENDING_WINDOW, Controller, slot_rng
+from mecbo._core.controller import PENDING_WINDOW, Controller
 from mecbo._core.errors import InvalidInput
 from mecbo._core.problem import Problem
 from mecbo._core.records import Observation, Proposal, Suggestion
@@ -60,7 +60,7 @@ class Host:
         recent = [] if controller.follows_suggestions else self.suggestions[-PENDING_WINDOW:]
         pending = [each for each in recent if each.slot in self._open]
         before = repr([context, pending])
-        proposal = controller.suggest(slot, context, pending, slot_rng(controller.seed, slot))
+        proposal = controller.suggest(slot, context, pending, controller.rng(slot))
         require(repr([context, pending]) == before, "suggest altered the context or `pending`")
         require(isinstance(proposal, Proposal), f"suggest must return a Proposal, not a {type(proposal).__name__}")
         decision, _, prediction = (_stored(part, name) for name, part in proposal._asdict().items())

@@ -19,7 +19,7 @@ def test_the_filter_gives_the_posterior_of_the_gaussian_process_that_it_stands_f
     mean, covariance = prior.copy(), np.diag(variance)
     for gap, row, value in zip(np.diff(times, prepend=0), rows, values, strict=True):
         kalman.predict(mean, covariance, prior, variance, np.exp(-gap / time))
-        kalman.condition(mean, covariance, row, value - row @ mean, noise)
+        kalman.condition(mean, covariance, row, value - row @ mean, noise, np.empty(3))
 
     kernel = variance * np.exp(-np.abs(times[:, None] - times)[..., None] / time)
     gram, cross = np.einsum("ip,ijp,jp->ij", rows, kernel, rows) + noise * np.eye(12), (kernel[-1] * rows).T
@@ -30,8 +30,10 @@ def test_the_filter_gives_the_posterior_of_the_gaussian_process_that_it_stands_f
 @pytest.mark.parametrize("rank", [4, 2])
 def test_a_draw_has_the_covariance_even_if_that_is_singular(rank):
     factor = np.random.default_rng(1).normal(size=(4, rank))
-    root = np.column_stack([kalman.deviate(factor @ factor.T, unit) for unit in np.eye(4)])
-    assert root @ root.T == approx(factor @ factor.T)
+    draws = np.eye(4)
+    for normals in draws:
+        kalman.deviate(factor @ factor.T, normals)
+    assert draws.T @ draws == approx(factor @ factor.T)
 
 
 @pytest.mark.parametrize("margin", [-3.0, 0.0, 1.5])
@@ -40,7 +42,7 @@ def test_a_truncation_matches_the_moments_of_the_exact_posterior(margin):
     weights = stats.norm.pdf(grid, margin, 2**0.5) * stats.norm.cdf(grid / 0.5**0.5)
     exact = np.average(grid, weights=weights)
     mean, covariance = np.array([margin]), np.array([[2.0]])
-    kalman.condition(mean, covariance, np.ones(1), *kalman.truncation(margin, 2.0, 0.5))
+    kalman.condition(mean, covariance, np.ones(1), *kalman.truncation(margin, 2.0, 0.5), np.empty(1))
     assert (mean[0], covariance[0, 0]) == approx((exact, np.average((grid - exact) ** 2, weights=weights)))
 
 

@@ -189,6 +189,40 @@ def test_a_setting_that_always_fails_is_not_taken_for_an_outage():
     assert mean(site.measured(last=200)) < 0.5
 
 
+def test_a_target_that_is_best_in_one_band_of_a_feature_is_used_there():
+    def law(site, target, knobs):
+        return site.noise() * (2 if target == "b" else 1 if 30 < site.context["features"]["hour"] < 60 else 4)
+
+    late = []
+    for seed in range(3):
+        site = Site(problem("ab"), seed=seed)
+        site.play(500, law, lambda site: {"features": {"hour": site.random.uniform(0, 100)}})
+        late += site.measured(last=200)
+    assert mean(late) < 1.85  # 1.7 at best, and 2 on b alone
+
+
+def test_a_size_gets_bands_if_it_has_a_cliff_and_not_otherwise():
+    for beyond, wanted in ((6, 1), (1, 0)):
+        site = Site(problem("a"), gap_s=100)
+        site.play(
+            200,
+            lambda site, at, knobs, beyond=beyond: (
+                site.noise() * (size := site.context["size"]) * beyond ** (size > 1.5)
+            ),
+            lambda site: {"size": site.noise(0.8)},
+        )
+        assert len(site.learner._controller._beliefs.covariates.banded) == wanted
+
+
+def test_one_good_answer_from_a_long_unused_target_is_followed_up():
+    for seed in range(3):
+        site = Site(problem("ab"), seed=seed)
+        site.play(100, lambda site, at, knobs: site.noise() * (4 if at == "a" else 2))
+        site.play(900, lambda site, at, knobs: site.noise() * (1 if at == "a" else 2))
+        chosen = site.targets(900)
+        assert chosen[chosen.index("a") :][:30].count("a") >= 25
+
+
 def test_a_target_that_looked_worse_is_tried_where_it_may_be_better():
     def law(site, target, knobs):
         share = site.context["features"]["bytes"] / 1e7

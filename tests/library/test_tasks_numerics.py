@@ -26,8 +26,8 @@ def task(covariates):
 
 
 def teach(model, seen, target, now, value, noise, step=0.0):
-    residual = value - model.moments(seen, target, ONE, now)[0][0]
-    model.learn(seen, target, ONE, now, np.array([1.0, residual, noise]), step)
+    residual = value - model.moments((*seen, target, ONE, now))[0][0]
+    model.learn((*seen, target, ONE, now), ONE, residual, noise, step)
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def hierarchy():
 
 def test_blocks_that_are_conditional_on_the_shared_one_give_the_joint_posterior(hierarchy):
     model, _, mean, covariance = hierarchy
-    found = [model.moments(task([[1, 1.5]] * 3), target, ONE, 26.0) for target in range(3)]
+    found = [model.moments((*task([[1, 1.5]] * 3), target, ONE, 26.0)) for target in range(3)]
     assert [each[0][0] for each in found] == approx(mean)
     assert [each[1][0, 0] for each in found] == approx(np.diag(covariance))
 
@@ -68,7 +68,7 @@ def test_a_new_term_and_a_new_order_of_targets_leave_the_posterior_as_it_was(hie
     model, terms, mean, covariance = hierarchy
     model.lay_out([Term(TARGET, 0, 1.0, "z"), *terms], ["z", "one", "x"], ["one"], np.array([2, -1, 0]), 1e15)
     for new, old in ((0, 2), (2, 0)):
-        found = model.moments(task([[0, 1, 1.5]] * 3), new, ONE, 26.0)
+        found = model.moments((*task([[0, 1, 1.5]] * 3), new, ONE, 26.0))
         assert (found[0][0], found[1][0, 0]) == approx((mean[old], covariance[old, old]))
 
 
@@ -122,13 +122,21 @@ def test_waits_are_those_of_a_simulated_queue(workers):
         heapq.heapreplace(free, starts[-1] + lasts)
     rows, index = table(sent, work), discipline(q.BY_DISPATCH, workers)
     evidence = np.where(np.arange(len(q.DISCIPLINES)) == index, 0.0, -30.0)[None]
-    ahead = q.look_ahead(rows, 0.1, 0.0, 7.0, 0, -1, evidence, 0 * evidence, False, np.zeros(1), np.zeros(2), -1)
+    present = 0.1, 0.0, 7.0, 0, -1
+    ahead = q.look_ahead(rows, present, evidence, False, np.full(1, 0.5), np.zeros(1), np.zeros(2), 0.0, np.inf)
+    assert q.likeliest_wait(rows, present, evidence, False, 0, 0.0)[q.GATE] == approx(free[0] - 0.1)
     assert ahead[:, 0, q.GATE] == approx(free[0] - 0.1)
     assert ahead[0, 0, [q.DOUBT, q.BUSY]] == approx([0, 1], abs=1e-4)
 
     rows[:, q.STATE], rows[:, q.END] = q.DONE, starts + work
-    met = [q.look_back(rows, i, rows[i, q.END], 99.0, 7.0, -1)[index, q.GATE] for i in range(12)]
+    met = [q.look_back(rows, i, rows[i, q.END] - sent[i], 99.0, 7.0, -1)[index, q.GATE] for i in range(12)]
     assert met == approx(starts - sent)
+
+
+def test_a_discipline_is_drawn_as_often_as_its_posterior_says():
+    evidence = -np.random.default_rng(0).uniform(0, 4, len(q.DISCIPLINES))
+    drawn = [q._weigh(evidence, 0, luck)[0] for luck in (np.arange(5000) + 0.5) / 5000]
+    assert np.bincount(drawn) / 5000 == approx(np.exp(evidence) / np.exp(evidence).sum(), abs=3e-4)
 
 
 def test_tasks_that_share_two_cores_are_each_stretched_by_their_number_over_two():

@@ -9,7 +9,7 @@ import numpy as np
 
 from mecbo._bayes.guardrail import GuardrailAccount
 from mecbo._bayes.interval import Interval
-from mecbo._core.controller import Options, slot_rng
+from mecbo._core.controller import Options
 from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
 from mecbo.offloading._controller import OffloadingController
 from mecbo.offloading._problem import OffloadingProblem
@@ -181,7 +181,7 @@ class StructuredTvbo(OffloadingController):
         if not situation.active.any():
             return Proposal({}, memo or None)
         tries = [(timing.time(each.slot), each.decision) for each in pending]
-        failing = self._failures.chances(now, silences, tries, retry=False)
+        failing, hopeful = self._failures.chances(now, silences, tries)
         penalties, discounts = None, {}
         if self.problem.switch_cost and cost.readings:
             newest = pending[-1].decision if pending and pending[-1].slot > timing.clock.slot else None
@@ -191,8 +191,8 @@ class StructuredTvbo(OffloadingController):
         else:
             if not cost.scale.binary:  # whose filter discounts nothing, and so is seldom confidently wrong
                 patience = 1 + _RARER_PROBES * self.problem.switch_cost / (cost.scale.unit * cost.spikes.usual)
-                discounts = self._probes.discounts(space, situation.usable, patience, rng)
-            hopeful = self._failures.chances(now, silences, tries, retry=True)
+                awaited = [each.decision for each in pending]
+                discounts = self._probes.discounts(space, situation.usable, awaited, patience, rng)
             choice = situation.choose(self._assigner, rng, hopeful, penalties, discounts)
         played = situation.played(choice)
         if rng is not None:
@@ -204,7 +204,7 @@ class StructuredTvbo(OffloadingController):
                 else situation.played(situation.choose(self._assigner, None, failing, penalties, {}))
             )
             # Silence that no later answer has confirmed may be the meter's, so it cannot excuse leaving the baseline.
-            guard = Guard(guardrail, situation, self._failures.chances(now, [], [], retry=False), guess)
+            guard = Guard(guardrail, situation, self._failures.chances(now, [], [])[0], guess)
             played, memo["risk"] = self._guarded(guard, context, played, guess, pending, rng)
         decision = space.decision(situation.active, *played[:3])
         if not cost.readings:
@@ -239,8 +239,8 @@ class StructuredTvbo(OffloadingController):
     def _drawn_costs(self, observation: Observation, blank: Reading, tasks: Tasks) -> Floats:
         """What each link would add to the total, in a Thompson sample and in the caller's unit."""
         situation = self._situation(blank.time, observation.context, blank.measured)
-        _, (drawn, _) = situation.prices(situation.samples(slot_rng(self.seed, max(observation.slot, 0))))
-        prices = situation.with_failures(drawn, self._failures.chances(blank.time, [], [], retry=True))
+        _, (drawn, _) = situation.prices(situation.samples(self.rng(max(observation.slot, 0))))
+        prices = situation.with_failures(drawn, self._failures.chances(blank.time, [], [])[1])
         return self._assigner.added(prices, tasks.links(self.space)) * self._objective.cost.scale.unit
 
     def _enter(self, guardrail: Guardrail, observation: Observation, blank: Reading) -> None:
@@ -250,7 +250,7 @@ class StructuredTvbo(OffloadingController):
             self._account.enter(paid, paid)
             return
         situation = self._situation(blank.time, observation.context, blank.measured)
-        guard = Guard(guardrail, situation, self._failures.chances(blank.time, [], [], retry=False), played)
+        guard = Guard(guardrail, situation, self._failures.chances(blank.time, [], [])[0], played)
         if not differing(played, guard.baseline).size:
             self._account.enter(paid, None)
         elif not all(model.readings for model in objective.costs.values()):

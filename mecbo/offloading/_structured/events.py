@@ -1,7 +1,5 @@
 """Rare events, and what they add to a task's mean cost on each link."""
 
-import copy
-
 import numpy as np
 
 from mecbo._bayes.failures import Tails
@@ -47,11 +45,9 @@ class Events:
 
     def by_link_with(self, sizes: Floats, scale: Floats) -> Floats:
         """As if `sizes` (T,) were added to the targets' totals, and then scaled by target."""
-        amended = copy.copy(self)
-        amended._tails = copy.copy(self._tails)
-        amended._tails.total = self._tails.total.copy()
-        amended.amend(sizes)
-        return amended.by_link * scale[self._target]
+        tails = self._tails
+        pooled = np.maximum(self.totals + sizes, 0) / (tails.count[: self._targets] + tails.PRIOR_COUNT)
+        return np.maximum(pooled[self._target], tails.mean[self._targets : -1]) * scale[self._target]
 
     def observe(self, tasks: Tasks, sizes: Floats | None = None) -> None:
         """`sizes` (n,) is zero for most tasks."""

@@ -36,20 +36,24 @@ class Failures:
         """From each overdue suggestion's slot, time and decision: the silences that have not been counted yet."""
         return [[slot, time, targets_of(decision)] for slot, time, decision in overdue if slot > self.counted_until]
 
-    def chances(self, now: int, silences: list, tries: Sequence[tuple[int, Json]], retry: bool) -> Floats | None:
-        """(L,), or None if nothing has ever failed. `tries` has each open suggestion's time and decision.
+    def chances(
+        self, now: int, silences: list, tries: Sequence[tuple[int, Json]]
+    ) -> tuple[Floats, Floats] | tuple[None, None]:
+        """Two of (L,), or None if nothing has ever failed. `tries` has each open suggestion's time and decision.
 
-        With `retry`, an outage is discounted by the value of finding out that it has ended.
+        In the second, an outage is discounted by the value of finding out that it has ended.
         """
         if not (self.seen or silences):
-            return None
+            return None, None
         ahead = copy.copy(self)
-        ahead.outages = copy.deepcopy(self.outages)
+        ahead.outages = copy.copy(self.outages)
+        ahead.outages.table = self.outages.table.copy()
         ahead.count_silences(silences)
         for time, decision in tries:
             ahead._note_tries(self._known(targets_of(decision)), time)
-        down = ahead.outages.risk(now, self._h.foresight) if retry else ahead.outages.chance(now)
-        return 1 - (1 - down[self._space.links.target]) * (1 - np.minimum(self.rates.by_link, 1))
+        down = np.array([ahead.outages.chance(now), ahead.outages.risk(now, self._h.foresight)])
+        plain, hopeful = 1 - (1 - down[:, self._space.links.target]) * (1 - np.minimum(self.rates.by_link, 1))
+        return plain, hopeful
 
     def count_silences(self, silences: list) -> None:
         for slot, time, targets in silences:

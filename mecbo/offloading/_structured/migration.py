@@ -46,7 +46,7 @@ def from_version_1(h: Hyperparameters, problem: OffloadingProblem, old: Json, ne
         "changes": old["changes"] | {"open": None},
         "account": account,
         "switching": new["switching"] | {"last_target": old["last_target"]},
-        "probes": {"unused_for": old["unused_for"], "tries": new["probes"]["tries"] + readings},
+        "probes": new["probes"] | {"unused_for": old["unused_for"], "tries": new["probes"]["tries"] + readings},
         "interval": old["interval"],
     }
 

@@ -1,11 +1,14 @@
 """All that the controller believes, and how each dispatch and each answer changes it."""
 
 import math
+from collections.abc import Callable
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
+from mecbo._bayes.compiled import kernel
+from mecbo._bayes.failures import TRIED
 from mecbo.tasks._definition import DELAY
 from mecbo.tasks._problem import TasksProblem
 from mecbo.tasks._thompson import queues as q
@@ -17,7 +20,7 @@ from mecbo.tasks._thompson.knobs import KnobBasis
 from mecbo.tasks._thompson.measured import Forecast
 from mecbo.tasks._thompson.metric import MetricModel
 from mecbo.tasks._thompson.priors import delay_terms, failure_terms, metric_terms
-from mecbo.tasks._thompson.regression import Regression, Task
+from mecbo.tasks._thompson.regression import Option, Regression, Task
 from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints, Json
 
@@ -27,7 +30,8 @@ _BEYOND_TIMEOUT = 1.2
 _LEAST_BOLDNESS, _WIDEST_SAMPLE = 0.2, 2.0
 _RARE_ZEROS = 0.02
 _FADE_EVERY, _TAILS_KEPT = 64, 0.99
-_NO_LUCK = np.zeros((0, 0))
+Counts = Callable[[], list[int]]
+"""Gives each target's tasks in flight, which stand in for the load once the queues' table is full."""
 
 
 class Situation(NamedTuple):
@@ -38,7 +42,7 @@ class Situation(NamedTuple):
     delay: Floats
     """The coefficients of the delay's regression. Those of the others follow."""
     failure: Floats
-    metrics: dict[str, Floats]
+    metrics: list[Floats]
 
 
 class Forecasts(NamedTuple):
@@ -81,6 +85,7 @@ class Beliefs(Saved):
     def change(self, problem: TasksProblem) -> None:
         old = np.array([self._problem.space.target_index.get(name, -1) for name in problem.space.targets])
         self._problem = problem
+        self.covariates.forget_errors()
         self.covariates.lay_out(problem.space)
         self.knobs.lay_out(problem)
         self.knobs.incumbents = problem.space.middle.copy()
@@ -108,39 +113,40 @@ class Beliefs(Saved):
         return self._problem.timeout_s or (median(self.timeouts) if self.timeouts else math.inf)
 
     def situation(
-        self, context: Json, now_s: float, counts: Floats, rng: np.random.Generator, *, may_be_bold: bool = False
+        self, context: Json, now_s: float, counts: Counts, rng: np.random.Generator, *, may_be_bold: bool = False
     ) -> Situation:
-        task, rates = self._read(self.queues, context, now_s, counts)
-        size, spreads = len(self.knobs.names), self._spreads(rng, may_be_bold)
+        h, delay, clock, mask = self._h, self.delay, self.clock, self.knobs.mask
+        task, present, rates = self._read(self.queues, context, now_s, counts)
+        share = h.bold_share * max(h.slow_time / (h.slow_time + clock), _LEAST_BOLDNESS)
+        least = h.bold_exploration if may_be_bold and rng.random() < share else h.exploration
         # A large task teaches no more than a small one, and a mistake with it costs more.
-        spreads *= min(max(self.covariates.relative_amount(context) ** -self._h.thrift, 0.3), 1.2)
-
-        def draw(regression: Regression) -> Floats:
-            coefficients = regression.draw(task, size, self.clock, spreads, rng)
-            return coefficients if self.knobs.mask is None else coefficients * self.knobs.mask
-
-        delay, luck = draw(self.delay.regression), rng.gumbel(size=self.delay.evidence.shape)
-        waits = self._waits(self.queues, task, now_s, self.delay.transfers(delay), rates, luck)
-        weight = self._h.stall * self.failures.diligence**2
-        q.add_stalls(waits, self.queues.rows, now_s, self.timeout, self._problem.space.local, weight)
-        metrics = {name: draw(model.regression) for name, model in self.metrics.items()}
-        return Situation(task, waits, delay, draw(self.failures.regression), metrics)
-
-    def _spreads(self, rng: np.random.Generator, may_be_bold: bool) -> Floats:
-        """At how many deviations each target is sampled. More where it has gone unused, so that it is tried again in
-        the context and at the setting where it may most plausibly be best."""
-        h, tried = self._h, self.failures.outages.last_tried.tolist()
-        share = h.bold_share * max(h.slow_time / (h.slow_time + self.clock), _LEAST_BOLDNESS)
-        is_bold = may_be_bold and rng.random() < share
-        least, time = h.bold_exploration if is_bold else h.exploration, h.neglect * len(tried)
-        widened = (h.exploration * math.sqrt(1 + (self.clock - 1 - each) / time) if each else 0.0 for each in tried)
-        return np.array([min(max(each, least), _WIDEST_SAMPLE) for each in widened])
+        thrift = min(max(self.covariates.relative_amount(context) ** -h.thrift, 0.3), 1.2)
+        spreads = _spreads(self.failures.outages.table, clock, h.exploration, h.neglect, least, thrift)
+        models: tuple[Regression | MetricModel, ...] = (
+            delay.regression,
+            self.failures.regression,
+            *self.metrics.values(),
+        )
+        draws = [each.draw(task, len(self.knobs.names), clock, spreads, rng) for each in models]
+        delays, failures, *metrics = draws if mask is None else (draw * mask for draw in draws)
+        waits = q.look_ahead(
+            self.queues.rows,
+            present,
+            delay.evidence,
+            delay.radio_evidence > 0,
+            rng.random(len(spreads)),
+            delay.transfers(delays),
+            rates,
+            h.stall * self.failures.diligence**2,
+            self.timeout,
+        )
+        return Situation(task, waits, delays, failures, metrics)
 
     def forecast(self, situation: Situation, basis: Floats) -> Forecasts:
         delay, harm = self.delay.forecast(situation.delay, basis, situation.waits, self._problem.space.local)
         metrics = {DELAY: delay}
-        for name, model in self.metrics.items():
-            metrics[name] = model.forecast(situation.metrics[name], basis)
+        for (name, model), coefficients in zip(self.metrics.items(), situation.metrics, strict=True):
+            metrics[name] = model.forecast(coefficients, basis)
         return Forecasts(
             metrics, self.failures.forecast(situation.failure, basis, self.clock, delay, self.timeout), harm
         )
@@ -149,30 +155,28 @@ class Beliefs(Saved):
         """Of one option's metric, noise and uncertainty together, on the scale of its forecast's `spread`."""
         if self.knobs.mask is not None:
             basis = basis * self.knobs.mask[target, 0]
+        option = *situation.task, target, basis, self.clock
         if metric in self.metrics:
-            return self.metrics[metric].deviation(situation.task, target, basis, self.clock)
-        wait, local = situation.waits[0, target], self._problem.space.local
-        return self.delay.expect(situation.task, target, basis, self.clock, wait, local)[-1]
+            return self.metrics[metric].deviation(option, target)
+        return self.delay.expect(option, situation.waits[0, target], self._problem.space.local)[-1]
 
-    def dispatch(self, slot: int, context: Json, decision: Json, now_s: float, counts: Floats | None) -> None:
+    def dispatch(self, slot: int, context: Json, decision: Json, now_s: float, counts: Counts | None) -> None:
         """Note that a task was sent. One from a log has no `counts`."""
         queues = self.logged if counts is None else self.queues
         target = self._problem.space.target_index[decision["target"]]
         self._note(context)
-        task, rates = self._read(queues, context, now_s, counts)
-        basis, local = self.knobs.at(decision["knobs"]), self._problem.space.local
-        moments = self.delay.regression.moments(task, target, basis, self.clock)
-        transfers = np.full(len(rates) - 1, self.delay.transfer(moments[0]))
-        wait = self._waits(queues, task, now_s, transfers, rates, _NO_LUCK, target)[0, target]
-        latency, upload, work, middle, spread, deviation = self.delay.describe(*moments, target, wait, local)
-        arrival = latency + upload + wait[q.BACKLOG]
-        due = 3 * max(self.lag, 0.0) or (0.0 if self.delay.first else math.inf)
-        if self.delay.first:
+        (task, present, _), delay = self._read(queues, context, now_s, counts), self.delay
+        mean, covariance = delay.parts((*task, target, self.knobs.at(decision["knobs"]), self.clock))
+        shares_radio, local = delay.radio_evidence > 0, self._problem.space.local
+        wait = q.likeliest_wait(queues.rows, present, delay.evidence, shares_radio, target, delay.transfer(mean))
+        latency, upload, work, middle, spread, deviation = delay.describe(mean, covariance, target, wait, local)
+        due = 3 * max(self.lag, 0.0) or (0.0 if delay.first else math.inf)
+        if delay.first:
             due += min(middle * math.exp(min(self._h.overdue * deviation, 5.0)), self.timeout)
-        times = now_s, now_s + middle, latency, upload, 0.0, arrival, work
-        row = [slot, target, task.device, q.OPEN, *times, spread, due, self.clock]
-        for index in queues.add(row, task.covariates[target, LOAD : LOAD + q.ACTIVITIES]).tolist():
-            self.failures.note_silence(int(queues.rows[index, q.TARGET]), queues.rows[index, q.WHEN], overdue=True)
+        times = now_s, now_s + middle, latency, upload, 0.0, latency + upload + wait.item(q.BACKLOG), work
+        row = slot, target, task.device, q.OPEN, *times, spread, due, self.clock
+        for silent, when in queues.add(row, task.covariates):
+            self.failures.note_silence(int(silent), when, overdue=True)
         self.failures.note_dispatch(target, self.clock)
         self.knobs.note(target, decision["knobs"])
         self.clock += 1
@@ -188,7 +192,7 @@ class Beliefs(Saved):
         self.dispatch(slot, context, decision, time_s, None)
         self._learn(self.logged, slot, context, decision, feedback, time_s, None)
 
-    def learn(self, slot: int, context: Json, decision: Json, feedback: Json, heard_s: float, counts: Floats) -> None:
+    def learn(self, slot: int, context: Json, decision: Json, feedback: Json, heard_s: float, counts: Counts) -> None:
         """`heard_s` is the latest time known to have passed."""
         self._learn(self.queues, slot, context, decision, feedback, heard_s, counts)
 
@@ -201,7 +205,7 @@ class Beliefs(Saved):
             row[q.STATE] = q.GONE
         if known is not None and timed_out:
             task, basis = self.covariates.read({"device": device}), self.knobs.at({})
-            self.failures.learn(task, known, basis, self.clock, when, failed=True, was_overdue=was_overdue)
+            self.failures.learn((*task, known, basis, self.clock), known, when, failed=True, was_overdue=was_overdue)
         elif known is not None and row is not None and not was_overdue:
             self.failures.note_silence(known, when, overdue=False)
 
@@ -213,7 +217,7 @@ class Beliefs(Saved):
         decision: Json,
         feedback: Json,
         heard_s: float,
-        counts: Floats | None,
+        counts: Counts | None,
     ) -> None:
         index, target = queues.find(slot), self._problem.space.target_index.get(decision["target"])
         if target is None:
@@ -225,29 +229,31 @@ class Beliefs(Saved):
         if index < 0:  # it has left the table, so the present load stands in for what it met
             task, when, was_overdue = self._read(queues, context, heard_s, counts)[0], self.clock, False
         else:
-            task, row = self.covariates.read(context), queues.rows[index]
+            task, row = self.covariates.read(context), queues.close(index, target)
             when, was_overdue = row[q.WHEN], row[q.STATE] == q.OVERDUE and row[q.TARGET] == target
-            task.covariates[target, LOAD : LOAD + q.ACTIVITIES], row[q.TARGET] = row[q.ACTIVITY :], target
-            row[q.STATE] = q.GONE
+            task.covariates[target, LOAD : LOAD + q.ACTIVITIES] = row[q.ACTIVITY :]
             self.failures.told_late += was_overdue
             if counts is not None and outcome == "ok":
                 self._note_lag(heard_s - row[q.SENT] - measured.get(DELAY, 0.0))
-        restarts = self._restarts()
+        restarts, option = self._restarts(), (*task, target, basis, self.clock)
         delay = self._usable_delay(outcome, measured.get(DELAY), target)
-        was_slow = bool(delay) and self._learn_delay(queues, index, task, target, basis, delay, outcome, heard_s)
-        failed = outcome != "ok" and not was_slow
-        self.failures.learn(task, target, basis, self.clock, when, failed=failed, was_overdue=was_overdue)
+        error = self._learn_delay(queues, index, option, target, delay, outcome, heard_s) if delay else None
+        errors, failed = {} if error is None else {DELAY: error}, outcome != "ok" and error is None
+        self.failures.learn(option, target, when, failed=failed, was_overdue=was_overdue)
         if outcome == "ok":
             self.knobs.note_answer(basis)
             for name, model in self.metrics.items():
                 if name in measured:
-                    model.learn(task, target, basis, self.clock, measured[name])
+                    errors[name] = model.learn(option, target, measured[name])
+        for name, error in errors.items():
+            if self.covariates.note_error(context, f"{target} {name}", error, self._h.lack_of_fit):
+                self._lay_out(np.arange(len(self._problem.targets)))
         if self._restarts() != restarts:  # what the other targets had answered is forgotten, so they count as untried
             others = np.arange(len(self._problem.targets)) != target
             self.failures.outages.note_try(np.flatnonzero(self.failures.has_succeeded & others), 0)
 
-    def _restarts(self) -> tuple[int, ...]:
-        return self.delay.restarts, *(model.restarts for model in self.metrics.values())
+    def _restarts(self) -> list[int]:
+        return [model.restarts for model in (self.delay, *self.metrics.values())]
 
     def _usable_delay(self, outcome: str, delay: float | None, target: int) -> float:
         """Zero where the delay has no logarithm, or tells nothing of a task that runs."""
@@ -270,36 +276,30 @@ class Beliefs(Saved):
         self,
         queues: q.Queues,
         index: int,
-        task: Task,
+        option: Option,
         target: int,
-        basis: Floats,
         delay: float,
         outcome: str,
         heard_s: float,
-    ) -> bool:
-        """Returns whether the delay was taken for that of a task that ran."""
-        local, row = self._problem.space.local, queues.rows[index] if index >= 0 else None
+    ) -> float | None:
+        """Returns the delay's standardised error, or None if it was not taken for that of a task that ran."""
+        local = self._problem.space.local
         if outcome == "ok" and (factor := self._anchor(delay)):
             self.queues.rescale(factor)
-        if row is None:
+        if index < 0:
             met = q.met_nothing()
         else:
-            met = q.look_back(queues.rows, index, row[q.SENT] + delay, heard_s, self.failures.patience, local)
+            met = q.look_back(queues.rows, index, delay, heard_s, self.failures.patience, local)
         if outcome == "timeout":
-            surprise = self.delay.surprise(task, target, basis, self.clock, met, local, delay * _BEYOND_TIMEOUT)
+            surprise = self.delay.surprise(option, target, met, local, delay * _BEYOND_TIMEOUT)
             if surprise < 0:  # a lower bound under the forecast says nothing new
-                return delay * _BEYOND_TIMEOUT > self.timeout
+                return 0.0 if delay * _BEYOND_TIMEOUT > self.timeout else None
             if surprise > _PLAUSIBLE:
-                return False
-        radio = self.delay.learn(
-            task, target, basis, self.clock, met, local, delay * (1 if outcome == "ok" else _BEYOND_TIMEOUT)
-        )
-        if row is not None:
-            end = row[q.SENT] + delay
-            row[q.STATE], row[q.RADIO] = q.DONE, radio
-            row[q.END] = min(end, max(heard_s, row[q.SENT])) if queues is self.queues else end
-            row[q.ARRIVAL] = min(row[q.ARRIVAL], 0.9 * delay)
-        return True
+                return None
+        error, radio = self.delay.learn(option, target, met, local, delay * (1 if outcome == "ok" else _BEYOND_TIMEOUT))
+        if index >= 0:
+            queues.finish(index, delay, radio, heard_s if queues is self.queues else math.inf)
+        return error
 
     def _anchor(self, delay: float) -> float:
         """The factor by which the unit of delay has changed, or zero."""
@@ -310,30 +310,15 @@ class Beliefs(Saved):
         lag = max(lag, 0.0)
         self.lag = lag if self.lag < 0 else self.lag + _LAG_SMOOTHING * (lag - self.lag)
 
-    def _read(self, queues: q.Queues, context: Json, now_s: float, counts: Floats | None) -> tuple[Task, Floats]:
-        task, local = self.covariates.read(context), self._problem.space.local
-        rates = queues.describe(task.covariates, now_s, task.device, local, self.delay.unit, self.failures.patience)
-        if counts is not None and queues.is_full:
-            task.covariates[:, LOAD] = np.log1p(counts)
-        return task, rates
-
-    def _waits(
-        self, queues: q.Queues, task: Task, now_s: float, transfers: Floats, rates: Floats, luck: Floats, only: int = -1
-    ) -> Floats:
-        delay, local = self.delay, self._problem.space.local
-        timing = now_s, max(self.lag, 0.0), self.failures.patience
-        return q.look_ahead(
-            queues.rows,
-            *timing,
-            task.device,
-            local,
-            delay.evidence,
-            luck,
-            delay.radio_evidence > 0,
-            transfers,
-            rates,
-            only,
-        )
+    def _read(
+        self, queues: q.Queues, context: Json, now_s: float, counts: Counts | None
+    ) -> tuple[Task, q.Present, Floats]:
+        task = self.covariates.read(context)
+        present = now_s, max(self.lag, 0.0), self.failures.patience, task.device, self._problem.space.local
+        rates = queues.describe(task.covariates, present, self.delay.unit)
+        if counts and queues.is_full:
+            task.covariates[:, LOAD] = np.log1p(counts())
+        return task, present, rates
 
     def _note(self, context: Json) -> None:
         admitted, reframed = self.covariates.note(context, self.clock)
@@ -344,7 +329,7 @@ class Beliefs(Saved):
                 regression.admit(group, row)
 
     def _regressions(self) -> list[Regression]:
-        return [self.delay.regression, self.failures.regression, *(each.regression for each in self.metrics.values())]
+        return [self.delay.regression, self.failures.regression, *[each.regression for each in self.metrics.values()]]
 
     def _delay_is_plain(self) -> bool:
         """Delays that are often zero need a model that takes no logarithm."""
@@ -379,3 +364,17 @@ class Beliefs(Saved):
         priors = [delay_terms, failure_terms] + [metric_terms] * len(self.metrics)
         for regression, terms in zip(self._regressions(), priors, strict=True):
             regression.lay_out(terms(covariates, knobs, h), covariates.names, knobs.names, old_targets, h.level_time)
+
+
+@kernel
+def _spreads(outages: Floats, now: float, exploration: float, neglect: float, least: float, scale: float) -> Floats:
+    """At how many deviations each target is sampled.
+
+    More where it has gone unused, so that it is tried again in the context and at the setting where it may most
+    plausibly be best.
+    """
+    spreads = np.empty(len(outages))
+    for n, tried in enumerate(outages[:, TRIED]):
+        widened = exploration * math.sqrt(1 + (now - 1 - tried) / (neglect * len(outages))) if tried else 0.0
+        spreads[n] = scale * min(max(widened, least), _WIDEST_SAMPLE)
+    return spreads

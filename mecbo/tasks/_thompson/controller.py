@@ -6,18 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mecbo._bayes.compiled import kernel
+from mecbo._bayes.failures import TRIED
 from mecbo._core.records import Alert, Observation, Proposal, Reasons, Suggestion
 from mecbo.tasks._controller import TasksController
 from mecbo.tasks._in_flight import Sent
 from mecbo.tasks._problem import TasksProblem
 from mecbo.tasks._thompson import report
 from mecbo.tasks._thompson.accounts import Accounts
-from mecbo.tasks._thompson.beliefs import Beliefs, Situation
+from mecbo.tasks._thompson.beliefs import Beliefs, Counts, Situation
 from mecbo.tasks._thompson.guardrail import Guardrail
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
-from mecbo.tasks._thompson.options import Outcome, Priced, outcome, price
+from mecbo.tasks._thompson.options import Outcome, Priced, cheapest, outcome, price
 from mecbo.tasks._thompson.switching import Switching
-from mecbo.typing import Floats, Json
+from mecbo.typing import Floats, Json, Mask
 
 _MEAN, _DRAW = range(2)
 _FEW_TARGETS = 6  # with more, each is retried less often, so that retries keep their share of the tasks
@@ -62,26 +64,18 @@ class Thompson(TasksController):
         is_open, counts = self.open_targets(context)
         beliefs, space = self._beliefs, self.space
         has_slack = bool(space.knobs) and not any(each.price.multiplier for each in self._accounts.budgets)
-        situation = beliefs.situation(context, self._in_flight.now(context), counts, rng, may_be_bold=has_slack)
+        situation = beliefs.situation(context, self._in_flight.now(context), counts.tolist, rng, may_be_bold=has_slack)
         switching = self._switching.penalties(context.get("device", ""), self.problem.switch_cost, len(counts))
-        offsets = np.array(
-            [
-                [(math.inf, math.inf) if shut else (penalty, penalty + curiosity)]
-                for shut, penalty, curiosity in zip((~is_open).tolist(), switching, self._curiosity(), strict=True)
-            ]
-        ).transpose(2, 0, 1)
+        offsets = self._offsets(is_open, switching)
         settings, basis, barred = beliefs.knobs.search(
             lambda basis: self._price(situation, basis).score + offsets, context.get("pinned", {}), rng
         )
         priced = self._price(situation, basis)
-        scores = priced.score + barred
-        cheapest = (scores + offsets).reshape(2, -1).argmin(axis=1).tolist()
-        best, chosen = divmod(cheapest[_MEAN], len(basis)), divmod(cheapest[view], len(basis))
+        best, chosen, costs = cheapest(priced.score, priced.cost, barred, offsets, view)
         decision = space.decision(chosen[0], settings[chosen[1]])
         explored = chosen != best and decision != space.decision(best[0], settings[best[1]])
         memo: Json = {"explored": True} if explored else {}
-        charges = priced.charges[_MEAN] if isinstance(priced.charges, np.ndarray) else None
-        causes = report.ruled_out(space, beliefs, counts, scores[_MEAN], charges, switching, chosen[0])
+        causes = report.ruled_out(space, beliefs, counts, priced, barred, switching, chosen[0])
         law = self._outcome(situation, priced, basis, chosen)
         if self._guardrail and (baseline := self._guardrail.baseline(context, is_open, rng)) != decision:
             safe_basis = beliefs.knobs.at(baseline["knobs"])[None]
@@ -98,11 +92,8 @@ class Thompson(TasksController):
             memo["ruled_out"] = causes
         if not self._has_learned():
             return Proposal(decision, memo or None)
-        costs = [priced.cost.item(_MEAN, n, m) for n, m in enumerate(scores[_MEAN].argmin(axis=1).tolist())]
         costs[space.target_index[decision["target"]]] = law.cost
-        memo["costs"] = [
-            float(f"{cost:.4g}") if usable else None for cost, usable in zip(costs, space.usable.tolist(), strict=True)
-        ]
+        memo["costs"] = [None if math.isnan(cost) else float(f"{cost:.4g}") for cost in costs.tolist()]
         return Proposal(decision, memo, self._prediction(law))
 
     def _price(self, situation: Situation, basis: Floats) -> Priced:
@@ -117,19 +108,16 @@ class Thompson(TasksController):
     def _has_learned(self) -> bool:
         return bool(self._beliefs.delay.first) or any(model.count for model in self._beliefs.metrics.values())
 
-    def _curiosity(self) -> list[float]:
-        """Each target is tried once, and again when long unused, for a posterior can be confidently wrong.
-
-        Until a target has answered, each task that it holds counts against it.
-        """
-        unit, failures, now = self._accounts.typical or 1.0, self._beliefs.failures, self._beliefs.clock
-        time = self._h.retry_after * max(len(self.space.targets) / _FEW_TARGETS, 1)
-        bonuses = [((now - tried) / time) ** 2 if tried else _UNTRIED for tried in failures.outages.last_tried.tolist()]
-        if silent := [n for n, answered in enumerate(failures.has_answered.tolist()) if not answered]:
+    def _offsets(self, is_open: Mask, switching: list[float]) -> Floats:
+        """What is added to each target's scores (2, T, 1). Until a target has answered, each task there counts."""
+        unit, failures = self._accounts.typical or 1.0, self._beliefs.failures
+        time = self._h.retry_after * max(len(is_open) / _FEW_TARGETS, 1)
+        offsets = _offsets(is_open, np.array(switching), failures.outages.table, self._beliefs.clock, time, unit)
+        if not all(answered := failures.has_answered.tolist()):
             totals = self._in_flight.totals()
-            for n in silent:
-                bonuses[n] -= totals[self.space.targets[n]]
-        return [-unit * bonus for bonus in bonuses]
+            for n, name in enumerate(self.space.targets):
+                offsets[_DRAW, n] += 0 if answered[n] else unit * totals[name]
+        return offsets
 
     def _prediction(self, law: Outcome) -> Json:
         interval = self._accounts.interval
@@ -140,15 +128,14 @@ class Thompson(TasksController):
 
     def follow(self, suggestion: Suggestion) -> None:
         slot, context, decision = suggestion.slot, suggestion.context, suggestion.decision
-        counts = self._counts(context)
         super().follow(suggestion)
-        self._beliefs.dispatch(slot, context, decision, self._in_flight.clock_s or 0.0, counts)
+        self._beliefs.dispatch(slot, context, decision, self._in_flight.clock_s or 0.0, self._counts(context))
         if suggestion.prediction:
             self._bounds[slot] = [suggestion.prediction["low"], suggestion.prediction["high"]]
             if len(self._bounds) > 1024:
                 del self._bounds[next(iter(self._bounds))]
         if self.problem.switch_cost:
-            costs = (suggestion.memo or {}).get("costs") or [None] * len(counts)
+            costs = (suggestion.memo or {}).get("costs") or [None] * len(self.space.targets)
             self._switching.note(context.get("device", ""), self.space.target_index[decision["target"]], costs)
         if self._guardrail:
             self._guardrail.follow(suggestion)
@@ -198,8 +185,8 @@ class Thompson(TasksController):
         if self._guardrail:
             self._guardrail.lose(slot, self._accounts.failure_cost if timed_out else None)
 
-    def _counts(self, context: Json) -> Floats:
-        return np.array(self._in_flight.held(self.space.targets, context.get("device", "")), float)
+    def _counts(self, context: Json) -> Counts:
+        return lambda: self._in_flight.held(self.space.targets, context.get("device", ""))
 
     def change(self, problem: TasksProblem) -> None:
         old = self.problem
@@ -249,6 +236,16 @@ class Thompson(TasksController):
         return (
             alerts + self._guardrail.account.alerts(self._guardrail.terms.max_regression) if self._guardrail else alerts
         )
+
+
+@kernel
+def _offsets(is_open: Mask, switching: Floats, outages: Floats, now: float, time: float, unit: float) -> Floats:
+    """Each target is tried once, and again when long unused, for a posterior can be confidently wrong."""
+    offsets = np.empty((2, len(is_open), 1))
+    for n, tried in enumerate(outages[:, TRIED]):
+        offsets[_MEAN, n, 0] = switching[n] if is_open[n] else math.inf
+        offsets[_DRAW, n, 0] = offsets[_MEAN, n, 0] - unit * (((now - tried) / time) ** 2 if tried else _UNTRIED)
+    return offsets
 
 
 def _bad_outcome(law: Outcome) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mecbo.tasks._definition import MAX_FEATURES, MAX_TARGET_FEATURES
 from mecbo.tasks._space import TaskSpace
+from mecbo.tasks._thompson.bands import BANDS, lack_of_fit, tents
 from mecbo.tasks._thompson.regression import DEVICE, WORD, Task
 from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Json
@@ -20,9 +21,10 @@ SHAPES = ("linear", "bend", "step")
 MOST_LINKS = 16_384
 MOST_DEVICES, MOST_WORDS = 4096, 256
 _WORDS_SEEN_ONCE = 1024
-_MOST_NUMBERS = {"task": MAX_FEATURES, "target": 2 * MAX_TARGET_FEATURES}
+_MOST_NUMBERS = {"amount": 2, "task": MAX_FEATURES, "target": 2 * MAX_TARGET_FEATURES}
 _FORGOTTEN_AFTER = 1000  # decisions without a number, after which another may take its place
 _WINDOW = 24
+_FEW, _MOST_BANDED = 2, 4
 _FARTHEST = 4.0  # deviations
 _FAR_AMOUNT = math.log(100)
 _NO_WORDS = np.zeros(0, np.intp)
@@ -33,6 +35,8 @@ class Covariates(Saved):
 
     Any other number is standardised, on a log scale if it is skewed, by a frame that its first 24 values set. A frame
     is replaced only when values leave it, since a coefficient means nothing if its covariate's scale keeps moving.
+    Up to four numbers of the task get bands as well: at once if it has just one or two numeric features, and else when
+    the errors call for them.
     A word gets a row of coefficients when it is seen for the second time. The least recently seen device or word
     gives up its row to a new one.
     """
@@ -43,7 +47,7 @@ class Covariates(Saved):
         self.units: dict[str, float] = {}
         self.far: dict[str, list[float]] = {"size": [], "work": []}
         self.means: dict[str, float] = {}
-        self.numbers: dict[str, dict[str, Json]] = {"task": {}, "target": {}}
+        self.numbers: dict[str, dict[str, Json]] = {owner: {} for owner in _MOST_NUMBERS}
         self.devices: dict[str, int] = {}
         self.words: dict[str, int] = {}
         self.seen_once: dict[str, bool] = {}
@@ -53,20 +57,28 @@ class Covariates(Saved):
         self._space, self.names = space, list(FIXED)
         self.framed: dict[str, list[str]] = {"task": [], "target": []}
         self._columns: dict[str, dict[str, tuple[int, list[Any]]]] = {"task": {}, "target": {}}
-        for owner, numbers in self.numbers.items():
-            for name, number in numbers.items():
+        for owner in self.framed:
+            for name, number in self.numbers[owner].items():
                 if frame := number["frame"]:
                     self._columns[owner][name] = len(self.names), frame
                     self.framed[owner].append(label := f"{owner} {frame}\n{name}")
                     self.names += [f"{shape} {label}" for shape in SHAPES]
+        self.banded: list[str] = []
+        self._bands: list[tuple[str, str, int, list[Any]]] = []
+        for owner, name, number in self._of_the_task():
+            if "errors" not in number:
+                self._bands.append((owner, name, len(self.names), number["frame"]))
+                self.banded.append(label := f"{owner} {number['frame']}\n{name}")
+                self.names += [f"{band} {label}" for band in BANDS]
         self._blank = np.zeros((len(space.targets), len(self.names)))
         self._blank[:, 0], self._blank[:, _LOCAL] = 1, np.arange(len(space.targets)) == space.local
 
     def read(self, context: Json) -> Task:
         """What is not told, or not yet known, counts as usual."""
         covariates, words = self._blank.copy(), []
-        size, work = self._amount(context, "size"), self._amount(context, "work")
-        covariates[:, 1], covariates[:, 2], covariates[:, 3] = size, 0.0 if "work" in context else size, work
+        if "size" in context or "work" in context:
+            size = self._amount(context, "size")
+            covariates[:, 1:4] = size, 0.0 if "work" in context else size, self._amount(context, "work")
         for name, value in context.get("features", {}).items():
             if isinstance(value, str | bool):
                 if (row := self.words.get(f"{name}\n{value}")) is not None:
@@ -78,6 +90,9 @@ class Covariates(Saved):
                 if (found := self._columns["target"].get(name)) and target in self._space.target_index:
                     row = self._space.target_index[target]
                     covariates[row, found[0] : found[0] + len(SHAPES)] = _shapes(value, *found[1])
+        for owner, name, first, frame in self._bands:
+            if (value := _told(context, owner, name)) is not None:
+                covariates[:, first : first + len(BANDS)] = tents(_standardised(value, *frame))
         device = self.devices.get(context.get("device", ""), -1)
         return Task(covariates, device, np.array(sorted(words), np.intp) if words else _NO_WORDS)
 
@@ -103,6 +118,22 @@ class Covariates(Saved):
             self.lay_out(self._space)
         return admitted, reframed
 
+    def note_error(self, context: Json, key: str, error: float, threshold: float) -> bool:
+        """Take in a standardised error of one metric and target, the `key`. Returns whether the columns changed."""
+        if len(self._bands) < _MOST_BANDED:
+            for owner, name, number in self._of_the_task():
+                if "errors" in number and (value := _told(context, owner, name)) is not None:
+                    z = _standardised(value, *number["frame"])
+                    if lack_of_fit(number["errors"], key, z, error) > threshold:
+                        del number["errors"]
+                        self.lay_out(self._space)
+                        return True
+        return False
+
+    def forget_errors(self) -> None:
+        for _, _, number in self._of_the_task():
+            number.get("errors", {}).clear()
+
     def usual(self) -> Json:
         """The context of a usual task."""
         return {name: math.exp(mean) for name, mean in self.means.items()}
@@ -125,6 +156,11 @@ class Covariates(Saved):
                 rows.clear()
                 shed.append(group)
         return shed
+
+    def _of_the_task(self) -> list[tuple[str, str, Json]]:
+        """The numbers that have a frame. One that has bands no longer keeps `errors`."""
+        owners = "amount", "task"
+        return [(owner, name, each) for owner in owners for name, each in self.numbers[owner].items() if each["frame"]]
 
     def _amount(self, context: Json, name: str) -> float:
         if name not in context or name not in self.units:
@@ -152,25 +188,35 @@ class Covariates(Saved):
                 if now - numbers[oldest]["seen"] < (_FORGOTTEN_AFTER if numbers[oldest]["frame"] else _WINDOW):
                     return False
                 changed = numbers.pop(oldest)["frame"] is not None
-            numbers[name] = {"frame": None, "window": []}
+            numbers[name] = {"frame": None, "window": [], "errors": {}}
         number = numbers[name]
         number["seen"] = now
         number["window"].append(float(value))
         if len(number["window"]) < _WINDOW:
             return changed
         window, number["window"], old = sorted(number["window"]), [], number["frame"]
-        if old is None or sum(abs(_shapes(each, *old)[0]) >= _FARTHEST for each in window) > _WINDOW / 3:
+        if old is None or sum(abs(_standardised(each, *old)) >= _FARTHEST for each in window) > _WINDOW / 3:
             number["frame"] = _frame(window, old) or old
+            if old is None and owner == "task" and len(numbers) <= _FEW and len(self._bands) < _MOST_BANDED:
+                number.pop("errors", None)
         return changed or number["frame"] != old
 
 
 def _features(context: Json) -> Iterator[tuple[str, str, Any]]:
     """In order of name, since a store may not keep the order of an object's keys."""
+    for name in ("size", "work"):
+        if name in context:
+            yield "amount", name, context[name]
     for name, value in sorted(context.get("features", {}).items()):
         yield "task", name, value
     for _, numbers in sorted(context.get("targets", {}).items()):
         for name, value in sorted(numbers.items()):
             yield "target", name, value
+
+
+def _told(context: Json, owner: str, name: str) -> float | None:
+    value = context.get(name) if owner == "amount" else context.get("features", {}).get(name)
+    return None if isinstance(value, str | bool) else value
 
 
 def _touch(rows: dict[str, int], name: str, limit: int) -> int | None:
@@ -196,9 +242,13 @@ def _frame(ordered: list[float], old: list[Any] | None) -> list[Any] | None:
     return [centre, scale, skewed] if scale > 0 else None
 
 
-def _shapes(value: float, centre: float, scale: float, logarithmic: bool) -> tuple[float, float, float]:
-    """The standardised value z, a hyperbola and a sigmoid of it. None grows faster than z."""
+def _standardised(value: float, centre: float, scale: float, logarithmic: bool) -> float:
     if logarithmic:
         value = math.log(value) if value > 0 else -math.inf
-    z = min(max((value - centre) / scale, -_FARTHEST), _FARTHEST)
+    return min(max((value - centre) / scale, -_FARTHEST), _FARTHEST)
+
+
+def _shapes(value: float, *frame: Any) -> tuple[float, float, float]:
+    """The standardised value z, a hyperbola and a sigmoid of it. None grows faster than z."""
+    z = _standardised(value, *frame)
     return z, math.sqrt(1 + z * z) - 1.3, math.tanh(2 * z) - 0.5 * z

@@ -2,10 +2,10 @@
 
     delay = max(latency + upload + backlog, gate) + work × stretch
 
-The logarithms of work, latency and upload are the regression's three parts. Gate, stretch and backlog come from the
-queues. The noise on log delay is Student-t, and the update is the iterated extended Kalman filter (Bell and Cathey,
-1993). Each target's discipline is chosen by its discounted log likelihood: dynamic model selection (Raftery et al.,
-2010).
+The logarithms of work, latency and upload are three parts of the regression, and a fourth adds to them all. Gate,
+stretch and backlog come from the queues. The noise on log delay is Student-t, and the update is the iterated extended
+Kalman filter (Bell and Cathey, 1993). Each target's discipline is chosen by its discounted log likelihood: dynamic
+model selection (Raftery et al., 2010).
 """
 
 import math
@@ -14,10 +14,10 @@ from statistics import median
 import numpy as np
 
 from mecbo._bayes.compiled import kernel
-from mecbo._bayes.kalman import condition, dot, student_t_log_density, student_t_noise
+from mecbo._bayes.kalman import condition, dot, quadratic, student_t_log_density, student_t_noise
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
 from mecbo.tasks._thompson.measured import USUAL_RANGE, Forecast, Measured, learn_noise
-from mecbo.tasks._thompson.priors import LATENCY, UPLOAD, WORK
+from mecbo.tasks._thompson.priors import LATENCY, UPLOAD, WHOLE, WORK
 from mecbo.tasks._thompson.queues import (
     BACKLOG,
     BUSY,
@@ -30,10 +30,9 @@ from mecbo.tasks._thompson.queues import (
     RADIO_RATE,
     STRETCH,
 )
-from mecbo.tasks._thompson.regression import Task
+from mecbo.tasks._thompson.regression import Option, Regression, Tables, learn, moments
 from mecbo.typing import Floats, Ints
 
-_FIRST_NOISE = 0.2
 _CHECKED_AT = (3, 9)  # after so many delays, the unit moves to their median if the first was freakish
 _FAR = math.log(300)
 _EVIDENCE_KEPT, _MOST_EVIDENCE = 0.995, 30.0
@@ -43,12 +42,17 @@ _FIRST_EVIDENCE = np.where(DISCIPLINES[:, 0] == FREE, 0.0, -0.2 - 0.1 * np.log(D
 _OFFSET_VARIANCE, _OFFSET_DRIFT, _LARGEST_OFFSET = 0.2, 0.002, 3.0
 _FIRST_OFFSETS = np.tile([[0, 0], [_OFFSET_VARIANCE, 0], [0, _OFFSET_VARIANCE]], (len(DISCIPLINES), 1, 1))
 
+Expected = tuple[float, float, float, float, float, float]
+"""One option's latency, upload, mean work, median delay, and the deviations of log work and log delay."""
+Reading = tuple[bool, float, Floats, float, float]
+"""Whether a task was remote, the unit of delay, its target's noise, its log delay, and the noise's freedom."""
+
 
 class DelayModel(Measured):
     saved = (*Measured.saved, "unit", "first", "evidence", "offsets", "radio_evidence")
 
     def __init__(self, hyperparameters: Hyperparameters) -> None:
-        super().__init__(3, _FIRST_NOISE, hyperparameters)
+        super().__init__(Regression(4), 3, hyperparameters.first_noise, hyperparameters)
         self.unit, self.first = 1.0, list[float]()
         self.evidence = np.zeros((0, len(DISCIPLINES)))
         self.offsets = np.zeros((0, *_FIRST_OFFSETS.shape))
@@ -74,15 +78,19 @@ class DelayModel(Measured):
         )
         return Forecast(mean, middle, spread, True), harm
 
+    def parts(self, option: Option) -> tuple[Floats, Floats]:
+        return _parts(self.regression.terms, self.regression.blocks, option)
+
     def transfer(self, parts: Floats) -> float:
-        return self.unit * (math.exp(min(parts[LATENCY], 200.0)) + math.exp(min(parts[UPLOAD], 200.0)))
+        _, latency, upload = parts.tolist()
+        return self.unit * (math.exp(min(latency, 200.0)) + math.exp(min(upload, 200.0)))
 
-    def expect(self, task: Task, target: int, basis: Floats, now: float, wait: Floats, local: int) -> list[float]:
-        return self.describe(*self.regression.moments(task, target, basis, now), target, wait, local)
+    def expect(self, option: Option, wait: Floats, local: int) -> Expected:
+        return _expect(self.regression.terms, self.regression.blocks, option, wait, local, self.unit, self.noise)
 
-    def describe(self, mean: Floats, covariance: Floats, target: int, wait: Floats, local: int) -> list[float]:
-        """One option's latency, upload, mean work, median delay, and the deviations of log work and log delay."""
-        return _expect(mean, covariance, wait, target != local, self.unit, self.noise[target]).tolist()
+    def describe(self, mean: Floats, covariance: Floats, target: int, wait: Floats, local: int) -> Expected:
+        """As `expect`, given its `parts`."""
+        return _describe(mean, covariance, wait, target != local, self.unit, self.noise[target])
 
     def anchor(self, delay: float) -> float:
         """Let the first delays set the unit. Returns the factor by which it has changed."""
@@ -95,41 +103,41 @@ class DelayModel(Measured):
                 self._forget()
         return self.unit / before
 
-    def surprise(
-        self, task: Task, target: int, basis: Floats, now: float, met: Floats, local: int, delay: float
-    ) -> float:
+    def surprise(self, option: Option, target: int, met: Floats, local: int, delay: float) -> float:
         """By how many deviations a delay exceeds what was expected."""
         wait = met[self.evidence[target].argmax()].copy()
         wait[BACKLOG] *= self.radio_evidence > 0
-        *_, middle, _, deviation = self.expect(task, target, basis, now, wait, local)
+        *_, middle, _, deviation = self.expect(option, wait, local)
         return math.log(delay / middle) / deviation
 
-    def learn(self, task: Task, target: int, basis: Floats, now: float, met: Floats, local: int, delay: float) -> float:
-        """`met` is what the task met under each discipline. Returns how long it kept its device's uplink."""
-        h, remote, noise = self._h, target != local, self.noise[target]
-        mean, covariance = self.regression.moments(task, target, basis, now)
-        observed = math.log(delay / self.unit)
-        evidence, offsets, fitted = self.evidence[target], self.offsets[target], (remote, self.unit, noise, observed)
-        former = evidence.argmax()
-        leader = _score_disciplines(
-            mean, covariance, met, *fitted, self.radio_evidence > 0, evidence, offsets, h.freedom
+    def learn(self, option: Option, target: int, met: Floats, local: int, delay: float) -> tuple[float, float]:
+        """`met` is what it met under each discipline. Returns its standardised error, and its time on the uplink."""
+        h, model = self._h, self.regression
+        reading = target != local, self.unit, self.noise[target], math.log(delay / self.unit), h.freedom
+        beliefs = self.evidence[target], self.offsets[target], self.radio_evidence
+        leader, work, transfer, self.radio_evidence, residual, deviation = _score(
+            model.terms, model.blocks, option, met, reading, *beliefs
         )
-        if leader != former:
-            work, transfer = shift = offsets[leader, 0] - offsets[former, 0]
-            offsets[:, 0] -= shift
-            self.regression.shift(target, [work, transfer, transfer])
-            mean += work, transfer, transfer
-        wait = met[leader]
-        self.radio_evidence, residual, deviation = _score_uplink(
-            mean, covariance, wait, *fitted, self.radio_evidence, h.freedom
-        )
-        if self._has_jumped(target, residual, deviation):
-            mean, covariance = self.regression.moments(task, target, basis, now)
+        if work or transfer:
+            model.shift(target, [work, transfer, transfer])
+        self._has_jumped(target, option[-1], residual, deviation)
         edge = USUAL_RANGE * deviation
         self.tails.observe(target, math.exp(min(residual, 50.0)) - math.exp(edge) if residual > edge else 0.0)
-        update, radio = _linearise(mean, covariance, wait, remote, self.unit, noise, observed, h.freedom, h.curvature)
-        self.regression.learn(task, target, basis, now, update, h.adaptation)
-        return radio
+        steps = h.curvature, h.adaptation, h.noise_pooling
+        return residual / deviation, _update(
+            model.terms, model.blocks, option, met[leader], reading, self.noise, *steps
+        )
+
+
+@kernel
+def _parts(terms: Tables, blocks: Tables, option: Option) -> tuple[Floats, Floats]:
+    """The mean and covariance of log work, log latency and log upload."""
+    (level, spread), mean, covariance = moments(terms, blocks, option, 4), np.empty(3), np.empty((3, 3))
+    for p in range(3):
+        mean[p] = level[p] + level[WHOLE]
+        for q in range(3):
+            covariance[p, q] = spread[p, q] + spread[p, WHOLE] + spread[WHOLE, q] + spread[WHOLE, WHOLE]
+    return mean, covariance
 
 
 @kernel
@@ -159,17 +167,9 @@ def _delay(
 def _transfers(coefficients: Floats, unit: float) -> Floats:
     transfers = np.empty(coefficients.shape[1])
     for n in range(len(transfers)):
-        transfers[n] = unit * (math.exp(coefficients[0, n, LATENCY, 0]) + math.exp(coefficients[0, n, UPLOAD, 0]))
+        mean = coefficients[0, n, :, 0]
+        transfers[n] = unit * (math.exp(mean[LATENCY] + mean[WHOLE]) + math.exp(mean[UPLOAD] + mean[WHOLE]))
     return transfers
-
-
-@kernel
-def _variance_of(slopes: Floats, covariance: Floats) -> float:
-    """JΣJᵀ."""
-    total = 0.0
-    for p in range(3):
-        total += slopes[p] * dot(covariance[p], slopes)
-    return max(total, 0.0)
 
 
 @kernel
@@ -194,8 +194,9 @@ def _forecast(
         for n in range(len(noise)):
             wait, remote = waits[view, n], n != local
             for m in range(len(basis)):
+                whole = dot(coefficients[view, n, WHOLE], basis[m])
                 for p in range(3):
-                    parts[p] = dot(coefficients[view, n, p], basis[m])
+                    parts[p] = dot(coefficients[view, n, p], basis[m]) + whole
                 delay, variance = _delay(parts, wait, remote, unit, noise[n], _FORECAST_ERROR, slopes)
                 out[0, view, n, m] = delay * math.exp(min(variance, 1.0) / 2) * (1 + tails[n])
                 out[1, view, n, m], out[2, view, n, m] = delay, math.sqrt(variance)
@@ -213,13 +214,48 @@ def _forecast(
 
 
 @kernel
-def _expect(mean: Floats, covariance: Floats, wait: Floats, remote: bool, unit: float, noise: Floats) -> Floats:
-    out, slopes = np.empty(6), np.empty(3)
-    out[3], variance = _delay(mean, wait, remote, unit, noise, _FORECAST_ERROR, slopes)
-    out[0], out[1] = remote * unit * math.exp(mean[LATENCY]), remote * unit * math.exp(mean[UPLOAD])
-    out[2], out[4] = unit * math.exp(mean[WORK] + noise[WORK] / 2), math.sqrt(noise[WORK] + 0.02)
-    out[5] = math.sqrt(variance + _variance_of(slopes, covariance))
-    return out
+def _expect(
+    terms: Tables, blocks: Tables, option: Option, wait: Floats, local: int, unit: float, noise: Floats
+) -> Expected:
+    (mean, covariance), target = _parts(terms, blocks, option), option[3]
+    return _describe(mean, covariance, wait, target != local, unit, noise[target])
+
+
+@kernel
+def _describe(mean: Floats, covariance: Floats, wait: Floats, remote: bool, unit: float, noise: Floats) -> Expected:
+    slopes = np.empty(3)
+    middle, variance = _delay(mean, wait, remote, unit, noise, _FORECAST_ERROR, slopes)
+    latency, upload = remote * unit * math.exp(mean[LATENCY]), remote * unit * math.exp(mean[UPLOAD])
+    work, spread = unit * math.exp(mean[WORK] + noise[WORK] / 2), math.sqrt(noise[WORK] + 0.02)
+    return latency, upload, work, middle, spread, math.sqrt(variance + quadratic(covariance, slopes))
+
+
+@kernel
+def _score(
+    terms: Tables,
+    blocks: Tables,
+    option: Option,
+    met: Floats,
+    reading: Reading,
+    evidence: Floats,
+    offsets: Floats,
+    radio_evidence: float,
+) -> tuple[int, float, float, float, float, float]:
+    """Weigh the hypotheses about queues by one delay.
+
+    Returns the leading discipline, what its taking the lead adds to log work and log transfer, the new odds of a
+    shared uplink, and the delay's residual and deviation under the likeliest of them all.
+    """
+    (mean, covariance), former = _parts(terms, blocks, option), evidence.argmax()
+    leader = _score_disciplines(mean, covariance, met, reading, radio_evidence > 0, evidence, offsets)
+    work, transfer = offsets[leader, 0, 0] - offsets[former, 0, 0], offsets[leader, 0, 1] - offsets[former, 0, 1]
+    for h in range(len(offsets)):
+        offsets[h, 0, 0] -= work
+        offsets[h, 0, 1] -= transfer
+    for p in range(3):
+        mean[p] += work if p == WORK else transfer
+    radio_evidence, residual, deviation = _score_uplink(mean, covariance, met[leader], reading, radio_evidence)
+    return leader, work, transfer, radio_evidence, residual, deviation
 
 
 @kernel
@@ -227,17 +263,14 @@ def _score_disciplines(
     mean: Floats,
     covariance: Floats,
     met: Floats,
-    remote: bool,
-    unit: float,
-    noise: Floats,
-    observed: float,
+    reading: Reading,
     shares_radio: bool,
     evidence: Floats,
     offsets: Floats,
-    freedom: float,
 ) -> int:
     """Add this delay's log likelihood to each discipline's evidence, and update its offsets. Returns the leader."""
-    parts, slopes, jacobian, wait = np.empty(3), np.empty(3), np.empty(2), np.empty(3)
+    remote, unit, noise, observed, freedom = reading
+    parts, slopes, wait, jacobian, gain = np.empty(3), np.empty(3), np.empty(3), np.empty(2), np.empty(2)
     for h in range(len(evidence)):
         offset, spread = offsets[h, 0], offsets[h, 1:]
         for p in range(3):
@@ -245,40 +278,33 @@ def _score_disciplines(
         wait[BACKLOG] *= shares_radio
         delay, variance = _delay(parts, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
         jacobian[0], jacobian[1] = slopes[WORK], slopes[LATENCY] + slopes[UPLOAD]
-        residual, variance = observed - math.log(delay / unit), variance + _variance_of(slopes, covariance)
-        own = jacobian[0] * dot(spread[0], jacobian) + jacobian[1] * dot(spread[1], jacobian)
+        residual, variance = observed - math.log(delay / unit), variance + quadratic(covariance, slopes)
+        own = quadratic(spread, jacobian)
         fit = student_t_log_density(residual, variance + own, freedom)
         evidence[h] = _FIRST_EVIDENCE[h] + _EVIDENCE_KEPT * (evidence[h] - _FIRST_EVIDENCE[h]) + fit
-        condition(offset, spread, jacobian, residual, student_t_noise(residual, own, variance, freedom))
+        condition(offset, spread, jacobian, residual, student_t_noise(residual, own, variance, freedom), gain)
         for p in range(2):
             spread[p, p] += _OFFSET_DRIFT * (1 - spread[p, p] / _OFFSET_VARIANCE)
             offset[p] = min(max(offset[p], -_LARGEST_OFFSET), _LARGEST_OFFSET)
     leader = evidence.argmax()
-    evidence[:] = np.maximum(evidence - evidence[leader], -_MOST_EVIDENCE)
+    best = evidence[leader]
+    for h in range(len(evidence)):
+        evidence[h] = max(evidence[h] - best, -_MOST_EVIDENCE)
     return int(leader)
 
 
 @kernel
 def _score_uplink(
-    mean: Floats,
-    covariance: Floats,
-    wait: Floats,
-    remote: bool,
-    unit: float,
-    noise: Floats,
-    observed: float,
-    log_odds: float,
-    freedom: float,
+    mean: Floats, covariance: Floats, wait: Floats, reading: Reading, log_odds: float
 ) -> tuple[float, float, float]:
     """Update the odds of a shared uplink, and leave the likelier case in `wait`. Returns them, and that case's fit."""
+    remote, unit, noise, observed, freedom = reading
     slopes, backlog, residuals, variances = np.empty(3), wait[BACKLOG], np.empty(2), np.empty(2)
     for shared in range(2):
         wait[BACKLOG] = backlog * shared
         delay, variance = _delay(mean, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
-        residuals[shared], variances[shared] = (
-            observed - math.log(delay / unit),
-            variance + _variance_of(slopes, covariance),
-        )
+        residuals[shared] = observed - math.log(delay / unit)
+        variances[shared] = variance + quadratic(covariance, slopes)
         log_odds += (2 * shared - 1) * student_t_log_density(residuals[shared], variances[shared], freedom)
     shared = int(log_odds > 0)
     wait[BACKLOG] = backlog * shared
@@ -286,27 +312,27 @@ def _score_uplink(
 
 
 @kernel
-def _linearise(
-    mean: Floats,
-    covariance: Floats,
+def _update(
+    terms: Tables,
+    blocks: Tables,
+    option: Option,
     wait: Floats,
-    remote: bool,
-    unit: float,
-    noise: Floats,
-    observed: float,
-    freedom: float,
+    reading: Reading,
+    noises: Floats,
     curvature: float,
-) -> tuple[Floats, float]:
-    """Gauss–Newton steps η ← m + ΣJᵀr/(JΣJᵀ + R), r = y − f(η) + J(η − m). Returns [J, r, R], and the uplink's time.
+    adaptation: float,
+    pooling: float,
+) -> float:
+    """Learn by Gauss–Newton steps η ← m + ΣJᵀr/(JΣJᵀ + R), r = y − f(η) + J(η − m). Returns the uplink's time.
 
     R includes the second-order term ½·tr((∇²f·Σ)²), with ∇²f ≈ diag J − JJᵀ. Without it, one delay would seem to tell
     the parts apart.
     """
-    update, parts, curved = np.empty(5), mean.copy(), np.empty((3, 3))
-    slopes, delay = update[:3], 1.0
+    (remote, unit, noise, observed, freedom), (mean, covariance) = reading, _parts(terms, blocks, option)
+    slopes, parts, curved, delay = np.empty(3), mean.copy(), np.empty((3, 3)), 1.0
     for step in range(3):
         delay, variance = _delay(parts, wait, remote, unit, noise, _HINDSIGHT_ERROR, slopes)
-        residual, doubt, second = observed - math.log(delay / unit), _variance_of(slopes, covariance), 0.0
+        residual, doubt, second = observed - math.log(delay / unit), quadratic(covariance, slopes), 0.0
         for p in range(3):
             residual += slopes[p] * (parts[p] - mean[p])
             for q in range(3):
@@ -319,8 +345,16 @@ def _linearise(
             first_slopes, first_residual, first_variance = slopes.copy(), residual, doubt + variance
         for p in range(3):
             parts[p] = mean[p] + dot(covariance[p], slopes) * residual / (doubt + effective)
-    learn_noise(noise, first_slopes, first_residual, first_variance, freedom)
-    update[3], update[4] = residual, effective
+    learn_noise(noises, option[3], first_slopes, first_residual, first_variance, freedom, pooling)
+    learn(
+        terms,
+        blocks,
+        option,
+        np.array([slopes[0], slopes[1], slopes[2], slopes.sum()]),
+        residual,
+        effective,
+        adaptation,
+    )
     whole = unit * math.exp(observed)
     radio = (unit * math.exp(parts[UPLOAD]) + wait[BACKLOG]) * min(max(whole / delay, 0.7), 1.4)
-    return update, min(radio, whole * (1 - slopes[WORK] / 2))
+    return min(radio, whole * (1 - slopes[WORK] / 2))

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from mecbo._bayes.compiled import kernel
-from mecbo._bayes.failures import LOST_WHEN_DOWN, Outages
+from mecbo._bayes.failures import DOWN, LOST_WHEN_DOWN, Outages, observe_outage, outage_risks
 from mecbo._bayes.kalman import dot, normal_cdf, truncation
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
 from mecbo.tasks._thompson.measured import Forecast
-from mecbo.tasks._thompson.regression import Regression, Task
+from mecbo.tasks._thompson.regression import Option, Regression, Tables, learn, moments
 from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
@@ -71,8 +71,8 @@ class FailureModel(Saved):
 
     def forecast(self, coefficients: Floats, basis: Floats, now: float, delay: Forecast, timeout: float) -> Floats:
         """(2, T, M). The drawn view discounts an outage by the value of a retry."""
-        down = self.outages.chance(now), self.outages.risk(now, self._h.foresight)
-        return _forecast(coefficients, basis, *down, delay.median, delay.spread, timeout)
+        outages = self.outages.table, now, self._h.foresight
+        return _forecast(coefficients, basis, *outages, delay.median, delay.spread, timeout)
 
     def note_dispatch(self, target: int, now: float) -> None:
         self.outages.note_try(target, now)
@@ -86,45 +86,67 @@ class FailureModel(Saved):
         self.silent += was_up
         self.overdue += overdue
 
-    def learn(
-        self, task: Task, target: int, basis: Floats, now: float, when: float, *, failed: bool, was_overdue: bool
-    ) -> None:
-        """`when` is the decision's time. A failure that an outage explains teaches nothing of flakiness.
+    def learn(self, option: Option, target: int, when: float, *, failed: bool, was_overdue: bool) -> None:
+        """`when` is the decision's time."""
+        self.has_answered[target] = True
+        if not failed:
+            self.has_succeeded[target] = True
+            self.answered_late += was_overdue
+        silence = self._usual_silence if was_overdue else 1.0  # which was counted already
+        model = self.regression
+        _learn(model.terms, model.blocks, option, self.outages.table, when, failed, silence, self._h.adaptation)
 
-        It still counts against its setting, or one that always fails would pass for an outage and be retried for ever.
-        """
-        mean, covariance = self.regression.moments(task, target, basis, now)
-        level, doubt = mean[0], max(covariance[0, 0], 0.0)
-        chance = self._chance(level, doubt)
-        self.has_answered[target], self.has_succeeded[target] = True, self.has_succeeded[target] or not failed
-        self.answered_late += was_overdue and not failed
-        if_up = min(chance / self._usual_silence, 1.0) if was_overdue else chance  # its silence was counted already
-        likelihoods = (if_up, LOST_WHEN_DOWN) if failed else (1 - chance, _ANSWERED_WHEN_DOWN)
-        down = max(self.outages.observe(target, when, *likelihoods), self.outages.down[target] * failed)
-        if failed and down > _EXPLAINED:
+
+@kernel
+def _learn(
+    terms: Tables,
+    blocks: Tables,
+    option: Option,
+    outages: Floats,
+    when: float,
+    failed: bool,
+    silence: float,
+    step: float,
+) -> None:
+    """A failure that an outage explains teaches nothing of flakiness.
+
+    It still counts against its setting, or one that always fails would pass for an outage and be retried for ever.
+    """
+    (covariates, device, words, target, basis, now), (mean, covariance) = option, moments(terms, blocks, option, 1)
+    level, doubt = mean[0], max(covariance[0, 0], 0.0)
+    chance = min(max(normal_cdf(level / math.sqrt(1 + doubt)), 1e-6), 0.999)
+    if not failed:
+        observe_outage(outages, target, when, 1 - chance, _ANSWERED_WHEN_DOWN)
+    else:
+        down = observe_outage(outages, target, when, min(chance / silence, 1.0), LOST_WHEN_DOWN)
+        if max(down, outages[target, DOWN]) > _EXPLAINED:
             if len(basis) == 1:
                 return
-            basis = np.append(0.0, basis[1:])
-        sign = 1.0 if failed else -1.0
-        residual, noise = truncation(sign * level, doubt, 1.0)
-        self.regression.learn(task, target, basis, now, np.array([1.0, sign * residual, noise]), self._h.adaptation)
-
-    @staticmethod
-    def _chance(level: float, doubt: float) -> float:
-        return min(max(normal_cdf(level / math.sqrt(1 + max(doubt, 0.0))), 1e-6), 0.999)
+            basis = basis.copy()
+            basis[0] = 0.0
+    sign = 1.0 if failed else -1.0
+    residual, noise = truncation(sign * level, doubt, 1.0)
+    learn(terms, blocks, (covariates, device, words, target, basis, now), np.ones(1), sign * residual, noise, step)
 
 
 @kernel
 def _forecast(
-    coefficients: Floats, basis: Floats, down: Floats, risk: Floats, medians: Floats, spreads: Floats, timeout: float
+    coefficients: Floats,
+    basis: Floats,
+    outages: Floats,
+    now: float,
+    foresight: float,
+    medians: Floats,
+    spreads: Floats,
+    timeout: float,
 ) -> Floats:
     chance = np.empty(medians.shape)
     for view in range(2):
+        down = outage_risks(outages, now, foresight * view)
         for n in range(len(down)):
-            up = 1 - (risk[n] if view else down[n])
             for m in range(len(basis)):
                 in_time = normal_cdf(math.log(timeout / medians[view, n, m]) / spreads[view, n, m])
                 # Only a hopeful draw counts: failures are so dear that a fearful one would drown all else.
                 level = min(dot(coefficients[0, n, 0], basis[m]), dot(coefficients[view, n, 0], basis[m]))
-                chance[view, n, m] = 1 - up * in_time * normal_cdf(-level)
+                chance[view, n, m] = 1 - (1 - down[n]) * in_time * normal_cdf(-level)
     return chance

@@ -38,11 +38,11 @@ class Hyperparameters:
     """The same for slow drift."""
     fast_time: float = 25.0
     """And for fast drift."""
-    drift: float = 0.1
+    drift: float = 0.07
     """The deviation of a drifting logarithm, at first. It is then learned."""
     link_drift: float = 0.2
     """The same for a link's."""
-    metric_drift: float = 0.01
+    metric_drift: float = 0.004
     """The same for any metric other than delay."""
     adaptation: float = 0.05
     """The step by which that is learned."""
@@ -50,6 +50,12 @@ class Hyperparameters:
     """The smoothed standardised error at which a target is taken to have changed."""
     wariness: float = 3.0
     """How much that threshold widens on a target whose errors come in runs."""
+    absence: float = 50.0
+    """Decisions without news of a target, over which a sudden change becomes likelier than an outlier."""
+    first_noise: float = 0.3
+    """The deviation of the noise on each part of log delay, at first. It is then learned."""
+    noise_pooling: float = 0.05
+    """How fast a target that is little known takes on the noise of the others."""
     caution: float = 0.5
     """The weight of the charge on settings unlike those played so far."""
     curvature: float = 0.12
@@ -58,7 +64,11 @@ class Hyperparameters:
     """Deviations of its delay after which a task's silence counts as evidence of an outage."""
     feature_effect: float = 0.2
     """The prior deviation of a feature's effect on a logarithm."""
-    knob_roughness: float = 0.12
+    feature_roughness: float = 0.4
+    """The same for one band of a feature or a size, on one target."""
+    lack_of_fit: float = 3.0
+    """The log Bayes factor at which a feature or a size gets bands."""
+    knob_roughness: float = 0.2
     """The prior deviation of what a quadratic leaves of a knob's effect."""
 
     grid: ClassVar[dict[str, tuple[float, ...]]] = {

@@ -15,7 +15,7 @@ from mecbo.typing import Floats, Ints
 USUAL_RANGE = 2.5
 """Deviations beyond which a value counts towards the tail."""
 INFORMATION, SURPRISE, RESTLESSNESS = -3, -2, -1  # a target's row of `noise` has each part's variance, and then these
-_SMOOTHING = 0.3
+_SMOOTHING, _MOST_SMOOTHING = 0.3, 0.7
 _LEAST_NOISE = 1e-5
 
 
@@ -38,13 +38,15 @@ class Measured(Saved):
 
     saved: ClassVar[tuple[str, ...]] = ("regression", "noise", "tails", "restarts")
 
-    def __init__(self, parts: int, first_noise: float, hyperparameters: Hyperparameters) -> None:
-        self.regression, self.noise, self.tails = Regression(parts), np.zeros((0, parts + 3)), Tails(0)
-        self._first_noise, self._h = first_noise, hyperparameters
+    def __init__(
+        self, regression: Regression, parts: int, first_noise: float, hyperparameters: Hyperparameters
+    ) -> None:
+        self.regression, self.noise, self.tails = regression, np.zeros((0, parts + 3)), Tails(0)
+        self._first_row, self._h = [first_noise**2] * parts + [0, 0, 0], hyperparameters
         self.restarts = 0
 
     def carry_over(self, old_targets: Ints) -> None:
-        self.noise = np.vstack([self.noise, [self._first_noise**2] * self.regression.parts + [0, 0, 0]])[old_targets]
+        self.noise = np.vstack([self.noise, self._first_row])[old_targets]
         self.tails.carry_over(old_targets)
 
     def _forget(self) -> None:
@@ -52,13 +54,17 @@ class Measured(Saved):
         self.regression.forget()
         self.carry_over(np.full(len(self.noise), -1))
 
-    def _has_jumped(self, target: int, residual: float, deviation: float) -> bool:
+    def _has_jumped(self, target: int, now: float, residual: float, deviation: float) -> bool:
         """An EWMA chart (Roberts, 1959) of the standardised error, clipped so that one outlier cannot trip it.
 
         Its limit widens with its own mean square, so that errors which come in runs do not keep tripping it.
+        The longer a target has gone unmeasured, the more the new error weighs.
         """
         surprise, restlessness = self.noise[target, SURPRISE:].tolist()
-        surprise += _SMOOTHING * (min(max(residual / deviation, -4.0), 4.0) - surprise)
+        absent = 1 - math.exp((self.regression.last_learned(target) - now) / self._h.absence)
+        surprise += (_SMOOTHING + absent * (_MOST_SMOOTHING - _SMOOTHING)) * (
+            min(max(residual / deviation, -4.0), 4.0) - surprise
+        )
         limit = self._h.jump_threshold * math.sqrt(1 + self._h.wariness * restlessness)
         jumped = abs(surprise) > limit and residual * surprise > deviation
         self.noise[target, SURPRISE:] = 0.0 if jumped else surprise, restlessness + 0.02 * (surprise**2 - restlessness)
@@ -68,14 +74,22 @@ class Measured(Saved):
 
 
 @kernel
-def learn_noise(row: Floats, shares: Floats, residual: float, variance: float, freedom: float) -> None:
+def learn_noise(
+    table: Floats, target: int, shares: Floats, residual: float, variance: float, freedom: float, pooling: float
+) -> None:
     """A step of Fisher scoring in each part's log variance, with S = `variance`, the residual's in all:
 
     log σ² ← log σ² + f·(w·r²/S − 1)/(n₀ + Σf²),  f = share²σ²/S,  w = (ν + 1)/(ν + r²/S).
+
+    A target of which less is known moves part of the way to this one's noise.
     """
-    ratio = residual**2 / variance
+    ratio, row = residual**2 / variance, table[target]
     climb, step = (freedom + 1) * ratio / (freedom + ratio) - 1, max(1.5 / (row[INFORMATION] + 2), 0.02)
     for p in range(len(shares)):
         responsibility = shares[p] ** 2 * row[p] / variance
         row[p] = min(max(row[p] * math.exp(min(step * responsibility * climb, 0.7)), _LEAST_NOISE), 4.0)
         row[INFORMATION] += responsibility**2
+    for n in range(len(table)):
+        if table[n, INFORMATION] < row[INFORMATION]:
+            for p in range(len(shares)):
+                table[n, p] += pooling / (1 + table[n, INFORMATION]) ** 2 * (row[p] - table[n, p])

@@ -1,10 +1,13 @@
 """What each option would cost, with everything that bears on the choice priced in."""
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
+from mecbo._bayes.compiled import kernel
 from mecbo.tasks._definition import DELAY
 from mecbo.tasks._problem import TasksProblem
 from mecbo.tasks._thompson.accounts import Accounts
@@ -20,8 +23,8 @@ class Priced(NamedTuple):
     """What the task itself is expected to pay."""
     score: Floats
     """That, its harm to later tasks, and the budgets' prices."""
-    charges: Floats | float
-    """The last of these alone."""
+    charges: Floats | None
+    """The last of these alone, if any budget has a price."""
 
 
 class Outcome(NamedTuple):
@@ -56,26 +59,55 @@ def price(
     problem: TasksProblem, accounts: Accounts, forecasts: Forecasts, externality: float, caution: Floats | float
 ) -> Priced:
     """The Lagrangian (1 − p)·Σ w·metric + p·failure_cost + w_delay·harm + Σ λ·(typical cost)·excess."""
-    usual = sum(weight * forecasts.metrics[name].mean for name, weight in problem.weights.items())
-    loss = accounts.failure_cost - usual
-    if problem.failure_cost is None:  # a task that is dear anyway is not better lost
-        loss = np.maximum(loss, np.abs(usual))
-    cost = usual + forecasts.failure * loss
-    charges: Floats | float = 0.0
+    usual = reduce(add, [weight * forecasts.metrics[name].mean for name, weight in problem.weights.items()])
+    charges = None
     delay_weight = max(problem.weights.get(DELAY, 0.0), 0.0)
     for account in accounts.budgets:
         if multiplier := account.price.multiplier * (accounts.typical or 1.0):
-            charges = charges + multiplier * account.expected_excess(
-                forecasts.metrics[account.budget.metric], forecasts.failure
-            )
+            charge = multiplier * account.expected_excess(forecasts.metrics[account.budget.metric], forecasts.failure)
+            charges = charge if charges is None else charges + charge
             if account.budget.metric == DELAY and account.budget.sign > 0 and account.spread:
                 # A second more for another task costs it this much of the budget, or for a share about this much.
                 late = 0.5 / (abs(account.budget.limit) or math.inf) if account.budget.share else 1.0
                 delay_weight += multiplier * late / account.spread
-    score = cost + externality * delay_weight * forecasts.harm
+    failure = forecasts.failure, accounts.failure_cost, problem.failure_cost is None
+    cost, score = _expected(usual, *failure, forecasts.harm, externality * delay_weight)
     if problem.knobs and DELAY in problem.weights:
         score += caution * delay_weight * forecasts.metrics[DELAY].mean
-    return Priced(forecasts, cost, score + charges if problem.budgets else score, charges)
+    return Priced(forecasts, cost, score if charges is None else score + charges, charges)
+
+
+@kernel
+def _expected(
+    usual: Floats, failure: Floats, failure_cost: float, is_default: bool, harm: Floats, weight: float
+) -> tuple[Floats, Floats]:
+    """The cost, and that with the harm. Unless the caller priced failures, a dear task is not better lost."""
+    cost, score = np.empty(usual.shape), np.empty(usual.shape)
+    for at in np.ndindex(usual.shape):
+        loss = max(failure_cost - usual[at], abs(usual[at])) if is_default else failure_cost - usual[at]
+        cost[at] = usual[at] + failure[at] * loss
+        score[at] = cost[at] + weight * harm[at]
+    return cost, score
+
+
+@kernel
+def cheapest(
+    score: Floats, cost: Floats, barred: Floats, offsets: Floats, view: int
+) -> tuple[tuple[int, int], tuple[int, int], Floats]:
+    """The best target and setting by the mean, and in `view`. Then each target's cost at its best setting, or NaN."""
+    best, chosen, costs = (0, 0), (0, 0), np.full(len(barred), np.nan)
+    least = drawn = math.inf
+    for n in range(len(barred)):
+        own = math.inf
+        for m in range(barred.shape[1]):
+            mean, draw = score[0, n, m] + barred[n, m], score[view, n, m] + barred[n, m] + offsets[view, n, 0]
+            if mean < own:
+                own, costs[n] = mean, cost[0, n, m]
+            if mean + offsets[0, n, 0] < least:
+                least, best = mean + offsets[0, n, 0], (n, m)
+            if draw < drawn:
+                drawn, chosen = draw, (n, m)
+    return best, chosen, costs
 
 
 def outcome(

@@ -7,12 +7,13 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+from mecbo.tasks._thompson.bands import BANDS
 from mecbo.tasks._thompson.covariates import SHAPES, Covariates
 from mecbo.tasks._thompson.hyperparameters import Hyperparameters
-from mecbo.tasks._thompson.knobs import CURVE, MAIN, KnobBasis
+from mecbo.tasks._thompson.knobs import BUMP, CURVE, MAIN, KnobBasis
 from mecbo.tasks._thompson.regression import DEVICE, LINK, SHARED, TARGET, WORD, WORD_TARGET, Term
 
-WORK, LATENCY, UPLOAD = range(3)
+WORK, LATENCY, UPLOAD, WHOLE = range(4)
 _MOST_BY_MEMBER = 16  # terms of one sort in a target's or a word's block
 _MOST_BY_DEVICE = 4  # and of a sort that is dearer to keep
 _MOST_CROSSED = 64  # products of a feature and a knob
@@ -55,9 +56,10 @@ def delay_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) ->
     for part, size in ((WORK, 1.0), (UPLOAD, 1.0), (LATENCY, 0.7)):
         terms += _told_of_targets(covariates, part, 2 * h.feature_effect * size)
     terms += [Term(SHARED, UPLOAD, h.feature_effect, f"linear {name}") for name in covariates.framed["task"]]
-    terms += [Term(SHARED, UPLOAD, knobs.deviations[j], basis=knobs.names[j]) for j in range(1, len(knobs.names))]
+    smooth = [j for j in range(1, len(knobs.names)) if knobs.shapes[j] != BUMP]
+    terms += [Term(SHARED, UPLOAD, knobs.deviations[j], basis=knobs.names[j]) for j in smooth]
     terms.append(Term(WORD, UPLOAD, h.feature_effect, adapts=True))
-    return terms + list(_effects(covariates, knobs, WORK, h, 1.0))
+    return terms + list(_effects(covariates, knobs, WORK, WHOLE, h, 1.0))
 
 
 def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -> list[Term]:
@@ -79,7 +81,7 @@ def metric_terms(covariates: Covariates, knobs: KnobBasis, h: Hyperparameters) -
     return [
         *terms,
         *_told_of_targets(covariates, 0, h.feature_effect),
-        *_effects(covariates, knobs, 0, h, 0.5),
+        *_effects(covariates, knobs, 0, 0, h, 0.5),
     ]
 
 
@@ -115,20 +117,26 @@ def _told_of_targets(covariates: Covariates, part: int, effect: float) -> Iterat
 
 
 def _effects(
-    covariates: Covariates, knobs: KnobBasis, part: int, h: Hyperparameters, knob_effect: float
+    covariates: Covariates, knobs: KnobBasis, part: int, whole: int, h: Hyperparameters, knob_effect: float
 ) -> Iterator[Term]:
-    """Of knobs, numbers and words: alone, on each target, and crossed, so that a feature can move a knob's best."""
+    """Of knobs, numbers and words: alone, on each target, and crossed, so that a feature can move a knob's best.
+
+    Physics puts a plain trend in one `part`. An odd shape acts on the `whole`, since a dip in one part of a sum could
+    never be drawn deep enough to be tried.
+    """
     numbers, mains, curves = covariates.framed["task"], _functions(knobs, MAIN), _functions(knobs, CURVE)
     effect = h.feature_effect
-    for name, deviation in zip(knobs.names[1:], knobs.deviations[1:], strict=True):
-        yield Term(SHARED, part, knob_effect * deviation, basis=name, jump=0.1 * (knob_effect * deviation) ** 2)
+    for j in range(1, len(knobs.names)):
+        where, scale = (whole, 0.5) if knobs.shapes[j] == BUMP else (part, knob_effect)
+        deviation = scale * knobs.deviations[j]
+        yield Term(SHARED, where, deviation, basis=knobs.names[j], jump=0.1 * deviation**2)
     for j in (mains + curves)[:_MOST_BY_MEMBER]:
         yield Term(TARGET, part, h.interaction * knob_effect * knobs.deviations[j], basis=knobs.names[j], jump=0.1)
         yield Term(WORD, part, 2 * effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
     for j in mains[:_MOST_BY_DEVICE]:
         yield Term(DEVICE, part, 1.5 * effect * knob_effect * knobs.deviations[j], basis=knobs.names[j], adapts=True)
         yield Term(SHARED, part, h.drift * knob_effect / 3, basis=knobs.names[j], drift_time=h.slow_time, adapts=True)
-    effect /= max(len(numbers) / 2, 1) ** 0.25  # of many features, most matter little
+    effect /= max(len(numbers) / 2, 1) ** 0.5  # of many features, most matter little
     for name in numbers:
         for shape, size in zip(SHAPES, (1.5, 0.5, 0.3), strict=True):
             yield Term(SHARED, part, effect * size, f"{shape} {name}")
@@ -136,12 +144,15 @@ def _effects(
         yield Term(TARGET, part, 4 * h.interaction * effect, f"linear {name}")
     for name in numbers[:_MOST_BY_DEVICE]:
         for shape in SHAPES[1:]:
-            yield Term(TARGET, part, 3 * h.interaction * effect, f"{shape} {name}")
+            yield Term(TARGET, whole, 2 * h.interaction * effect, f"{shape} {name}")
+    for name in covariates.banded:
+        for band in BANDS:
+            yield Term(TARGET, whole, h.feature_roughness, f"{band} {name}")
     crossed = [(f"linear {name}", j) for j in mains + curves for name in numbers + covariates.framed["target"]]
     crossed += [("size", j) for j in mains]
     crossed += [(f"bend {name}", j) for j in mains for name in numbers]
     for covariate, j in crossed[:_MOST_CROSSED]:
-        yield Term(SHARED, part, 1.5 * effect * knobs.deviations[j], covariate, knobs.names[j])
+        yield Term(SHARED, whole, 1.5 * effect * knobs.deviations[j], covariate, knobs.names[j])
     yield Term(WORD, part, 1.5 * effect, adapts=True)
     yield Term(WORD_TARGET, part, effect, adapts=True)
 

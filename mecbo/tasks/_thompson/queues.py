@@ -31,6 +31,8 @@ COLUMNS = ACTIVITY + ACTIVITIES
 OPEN, OVERDUE, DONE, GONE = range(4)
 # What a task would meet on a target.
 GATE, STRETCH, BACKLOG, CROWDING, HOLDS, RADIO_RATE, DOUBT, BUSY = range(8)
+Present = tuple[float, float, float, int, int]
+"""The time, an answer's lag, the patience of `_counts`, the asking device, and the index of `local`."""
 
 MOST_TRACKED = 1024
 _RECENT = 128
@@ -80,19 +82,29 @@ class Queues(Saved):
         self.rows = self.rows[self.rows[:, TARGET] >= 0]
         self.last_sent = np.append(self.last_sent, -np.inf)[old_targets]
 
-    def describe(self, covariates: Floats, now: float, device: int, local: int, unit: float, patience: float) -> Floats:
+    def describe(self, covariates: Floats, present: Present, unit: float) -> Floats:
         """Fill in each target's `load`, `burst` and `idle`. Returns the rates of dispatch: to each, then by radio."""
-        return _describe(self.rows, self.recent, self.last_sent, covariates, now, device, local, unit, patience)
+        return _describe(self.rows, self.recent, self.last_sent, covariates, present, unit)
 
-    def add(self, row: list[float], activity: Floats) -> Ints:
-        """Note a dispatch, given its row up to `WHEN`. Returns the rows of the tasks that have just become overdue."""
-        self._count, overdue = _tidy(self.rows, row[SENT], len(self.last_sent))
-        self._table[self._count, :ACTIVITY], self._table[self._count, ACTIVITY:] = row, activity
-        self._count += 1
-        self.recent[self.sent % _RECENT] = row[SENT], row[TARGET], row[DEVICE]
-        self.last_sent[int(row[TARGET])] = row[SENT]
+    def add(self, row: tuple[float, ...], covariates: Floats) -> list[list[float]]:
+        """Note a dispatch, given its row up to `WHEN`. Returns the target and `WHEN` of each task now overdue."""
+        ring = self.recent, self.sent % _RECENT
+        self._count, overdue = _add(self._table, self._count, *ring, self.last_sent, np.array(row), covariates)
         self.sent += 1
-        return overdue
+        return self._table[overdue][:, [TARGET, WHEN]].tolist() if len(overdue) else []
+
+    def close(self, index: int, target: int) -> list[float]:
+        """A task has been answered from this target. Returns its row as it was."""
+        row = self._table[index].tolist()
+        self._table[index, STATE], self._table[index, TARGET] = GONE, target
+        return row
+
+    def finish(self, index: int, delay: float, radio: float, by: float) -> None:
+        """A closed task ran, and ended at the latest `by` then."""
+        row = self._table[index]
+        sent = row.item(SENT)
+        row[STATE], row[RADIO], row[END] = DONE, radio, min(sent + delay, max(by, sent))
+        row[ARRIVAL] = min(row.item(ARRIVAL), 0.9 * delay)
 
     def find(self, slot: int) -> int:
         """A task's row, or −1 if it has left the table."""
@@ -121,6 +133,20 @@ def _find(rows: Floats, slot: float) -> int:
         if rows[i, SLOT] == slot:
             return i
     return -1
+
+
+@kernel
+def _add(
+    table: Floats, count: int, recent: Floats, turn: int, last_sent: Floats, row: Floats, covariates: Floats
+) -> tuple[int, Ints]:
+    count, overdue = _tidy(table[:count], row[SENT], len(last_sent))
+    for column in range(COLUMNS):
+        table[count, column] = (
+            row[column] if column < ACTIVITY else covariates[int(row[TARGET]), column - ACTIVITY + LOAD]
+        )
+    recent[turn, 0], recent[turn, 1], recent[turn, 2] = row[SENT], row[TARGET], row[DEVICE]
+    last_sent[int(row[TARGET])] = row[SENT]
+    return count + 1, overdue
 
 
 @kernel
@@ -155,16 +181,9 @@ def _counts(row: Floats, now: float, patience: float) -> bool:
 
 @kernel
 def _describe(
-    rows: Floats,
-    recent: Floats,
-    last_sent: Floats,
-    covariates: Floats,
-    now: float,
-    device: int,
-    local: int,
-    unit: float,
-    patience: float,
+    rows: Floats, recent: Floats, last_sent: Floats, covariates: Floats, present: Present, unit: float
 ) -> Floats:
+    now, _, patience, device, local = present
     targets, first = len(last_sent), now
     load, burst, rates = np.zeros(targets), np.zeros(targets), np.zeros(targets + 1)
     for row in rows:
@@ -219,111 +238,153 @@ def _backlog(rows: Floats, now: float, device: int, local: int, patience: float)
 
 
 @kernel
-def _queue_risk(evidence: Floats, running: int) -> tuple[float, float]:
-    """With c workers and k tasks in flight, a new one waits x = (k + 1 − c)⁺/c tasks' time.
+def _weigh(evidence: Floats, running: int, luck: float) -> tuple[int, float, float]:
+    """The discipline at the quantile `luck` of their posterior, and the queue's risk.
 
-    Returns sd(x) and min(E x, 1) over the disciplines' posterior. Uncharged, a draw of "no contention" herds tasks onto
-    one target while others idle, and a worker that is forecast to be free just in time seems as good as an idle one.
+    With c workers and k tasks in flight, a new one waits x = (k + 1 − c)⁺/c tasks' time. The risk is sd(x) and
+    min(E x, 1). Uncharged, a draw of "no contention" herds tasks onto one target while others idle, and a worker that
+    is forecast to be free just in time seems as good as an idle one.
     """
-    if not running:
-        return 0.0, 0.0
-    total, mean, square = 0.0, 0.0, 0.0
+    weights, total, mean, square = np.empty(len(evidence)), 0.0, 0.0, 0.0
     for h in range(len(evidence)):
-        weight, workers = math.exp(evidence[h]), DISCIPLINES[h, 1]
+        weights[h], workers = math.exp(evidence[h]), DISCIPLINES[h, 1]
         x = 0.0 if DISCIPLINES[h, 0] == FREE else max(running + 1 - workers, 0.0) / workers
-        total, mean, square = total + weight, mean + weight * x, square + weight * x * x
-    return math.sqrt(max(square / total - (mean / total) ** 2, 0.0)), min(mean / total, 1.0)
+        total, mean, square = total + weights[h], mean + weights[h] * x, square + weights[h] * x * x
+    drawn, below = 0, weights[0]
+    while below < luck * total and drawn < len(evidence) - 1:
+        drawn += 1
+        below += weights[drawn]
+    return drawn, math.sqrt(max(square / total - (mean / total) ** 2, 0.0)), min(mean / total, 1.0)
+
+
+@kernel
+def _shares_place(row: Floats, target: int, present: Present) -> bool:
+    now, _, patience, device, local = present
+    return row[TARGET] == target and (target != local or row[DEVICE] == device) and _counts(row, now, patience)
+
+
+@kernel
+def _gate(rows: Floats, present: Present, target: int, discipline: int, arrival: float) -> float:
+    """The time until a worker is free for a task that takes `arrival` to get there.
+
+    The tasks in flight are run through the recursion of Kiefer and Wolfowitz (1955). An answer takes `lag` to come, so
+    silence tells nothing after now − lag.
+    """
+    (now, lag, _, _, _), (kind, workers) = present, DISCIPLINES[discipline]
+    order, ahead = np.empty(len(rows), np.intp), 0
+    for i in range(len(rows)):
+        if _shares_place(rows[i], target, present):
+            place, arrives = ahead, rows[i, SENT] + rows[i, ARRIVAL]
+            if kind == BY_ARRIVAL:
+                if rows[i, STATE] != DONE and arrives > now + arrival:
+                    continue
+                while place and rows[order[place - 1], SENT] + rows[order[place - 1], ARRIVAL] > arrives:
+                    order[place] = order[place - 1]
+                    place -= 1
+            order[place] = i
+            ahead += 1
+    if ahead < workers:
+        return 0.0
+    free = np.full(workers, -math.inf)
+    for i in order[:ahead]:
+        start = max(rows[i, SENT] + rows[i, ARRIVAL], free[0])
+        _hold(free, rows[i, END] if rows[i, STATE] == DONE else _expected_end(start, rows[i], now - lag))
+    return max(free[0] - now, 0.0)
+
+
+@kernel
+def _running(rows: Floats, present: Present, target: int) -> int:
+    running = 0
+    for row in rows:
+        running += row[STATE] != DONE and _shares_place(row, target, present)
+    return running
+
+
+@kernel
+def _meet(
+    rows: Floats, present: Present, target: int, discipline: int, transfer: float, running: int, wait: Floats
+) -> None:
+    """Fill in GATE, STRETCH, which multiplies the work, and HOLDS: whether a task holds its worker during transfer."""
+    (kind, workers), wait[STRETCH] = DISCIPLINES[discipline], 1.0
+    if kind == SHARING:
+        wait[STRETCH] = max((1 + 0.8 * running) / workers, 1.0)
+    elif kind != FREE:
+        wait[GATE], wait[HOLDS] = (
+            _gate(rows, present, target, discipline, transfer + wait[BACKLOG]),
+            kind == BY_DISPATCH,
+        )
+
+
+@kernel
+def likeliest_wait(
+    rows: Floats, present: Present, evidence: Floats, shares_radio: bool, target: int, transfer: float
+) -> Floats:
+    """What a task that is sent to one target will meet, under its likeliest discipline."""
+    (now, _, patience, device, local), wait = present, np.zeros(8)
+    wait[BACKLOG] = _backlog(rows, now, device, local, patience) if shares_radio and target != local else 0.0
+    _meet(rows, present, target, evidence[target].argmax(), transfer, _running(rows, present, target), wait)
+    return wait
 
 
 @kernel
 def look_ahead(
     rows: Floats,
-    now: float,
-    lag: float,
-    patience: float,
-    device: int,
-    local: int,
+    present: Present,
     evidence: Floats,
-    luck: Floats,
     shares_radio: bool,
+    luck: Floats,
     transfers: Floats,
     rates: Floats,
-    only: int,
+    stall: float,
+    timeout: float,
 ) -> Floats:
-    """What a task sent now would meet (2, T, 8), under the likeliest discipline and under one drawn by Gumbel `luck`.
+    """What a task sent now would meet (2, T, 8), under the likeliest discipline and under one drawn by uniform `luck`.
 
-    GATE is the time until a worker is free for it: the tasks in flight are run through the recursion of Kiefer and
-    Wolfowitz (1955). STRETCH multiplies its work. CROWDING is the rate at which later tasks would queue behind it.
-    `transfers` (T,) is its own time to arrive. An answer takes `lag` to come, so silence tells nothing after now − lag.
-    DOUBT and BUSY are those of `_queue_risk`. With a target as `only`, just its likeliest wait is filled in.
+    `transfers` (T,) is its own time to arrive. CROWDING is the rate at which later tasks would queue behind it, and
+    DOUBT and BUSY are the risk of `_weigh`. A target stalled for s is taken to stay so for `stall`·s more.
     """
-    waits, order = np.zeros((2, len(evidence), 8)), np.empty(len(rows), np.intp)
+    (now, _, patience, device, local), waits = present, np.zeros((2, len(evidence), 8))
     backlog = _backlog(rows, now, device, local, patience) if shares_radio else 0.0
-    for n in range(max(only, 0), len(evidence) if only < 0 else only + 1):
-        running = 0
-        for row in rows:
-            if row[TARGET] == n and (n != local or row[DEVICE] == device) and row[STATE] != DONE:
-                running += _counts(row, now, patience)
-        doubt, busy = _queue_risk(evidence[n], running)
-        for view in range(2 if only < 0 else 1):
-            best = (evidence[n] + luck[n] if view else evidence[n]).argmax()
-            kind, workers, wait = DISCIPLINES[best, 0], DISCIPLINES[best, 1], waits[view, n]
-            wait[STRETCH], wait[DOUBT], wait[BUSY] = 1.0, doubt, busy
+    for n in range(len(evidence)):
+        running = _running(rows, present, n)
+        drawn, doubt, busy = _weigh(evidence[n], running, luck[n])
+        stalled = 0.0 if n == local else _stalled(rows, n, now, timeout)
+        for view in range(2):
+            discipline, wait = drawn if view else evidence[n].argmax(), waits[view, n]
+            wait[DOUBT], wait[BUSY] = doubt, busy
             if n != local and shares_radio:
                 wait[BACKLOG], wait[RADIO_RATE] = backlog, rates[-1]
-            if kind == FREE:
-                continue
-            ahead = 0
-            for i in range(len(rows)):
-                row = rows[i]
-                if row[TARGET] == n and (n != local or row[DEVICE] == device) and _counts(row, now, patience):
-                    place, arrives = ahead, row[SENT] + row[ARRIVAL]
-                    if kind == BY_ARRIVAL:
-                        if row[STATE] != DONE and arrives > now + transfers[n] + wait[BACKLOG]:
-                            continue
-                        while place and rows[order[place - 1], SENT] + rows[order[place - 1], ARRIVAL] > arrives:
-                            order[place] = order[place - 1]
-                            place -= 1
-                    order[place] = i
-                    ahead += 1
-            if kind == SHARING:
-                wait[STRETCH] = max((1 + 0.8 * running) / workers, 1.0)
-            else:
-                free = np.full(workers, -math.inf)
-                for i in order[:ahead]:
-                    start = max(rows[i, SENT] + rows[i, ARRIVAL], free[0])
-                    _hold(free, rows[i, END] if rows[i, STATE] == DONE else _expected_end(start, rows[i], now - lag))
-                wait[GATE], wait[HOLDS] = max(free[0] - now, 0.0), kind == BY_DISPATCH
-            wait[CROWDING] = rates[n] / workers * min((running + 1) / workers, 1.0) ** 2
+            _meet(rows, present, n, discipline, transfers[n], running, wait)
+            wait[GATE] += stall * stalled
+            kind, workers = DISCIPLINES[discipline]
+            wait[CROWDING] = (kind != FREE) * rates[n] / workers * min((running + 1) / workers, 1.0) ** 2
     return waits
 
 
 @kernel
-def add_stalls(waits: Floats, rows: Floats, now: float, timeout: float, local: int, weight: float) -> None:
-    """A target that holds an overdue task and has finished none for s is taken to be stalled for `weight`·s more.
+def _stalled(rows: Floats, target: int, now: float, timeout: float) -> float:
+    """For how long a target has held an overdue task and finished none.
 
     The tasks that it holds already probe it, so another would only wait with them.
     """
-    for n in range(waits.shape[1]):
-        since, last_end = math.inf, -math.inf
-        for row in rows:
-            if row[TARGET] == n and n != local:
-                if row[STATE] == DONE:
-                    last_end = max(last_end, row[END])
-                elif row[STATE] == OVERDUE and now - row[SENT] < min(timeout, _FIRST_PATIENCE * row[DUE]):
-                    since = min(since, row[SENT])
-        if last_end <= since < now:
-            waits[:, n, GATE] += weight * (now - since)
+    since, last_end = math.inf, -math.inf
+    for row in rows:
+        if row[TARGET] == target:
+            if row[STATE] == DONE:
+                last_end = max(last_end, row[END])
+            elif row[STATE] == OVERDUE and now - row[SENT] < min(timeout, _FIRST_PATIENCE * row[DUE]):
+                since = min(since, row[SENT])
+    return now - since if last_end <= since < now else 0.0
 
 
 @kernel
-def look_back(rows: Floats, index: int, end: float, heard: float, patience: float, local: int) -> Floats:
-    """What the task in row `index`, which ended at `end`, met under each discipline (H, 3): GATE, STRETCH, BACKLOG.
+def look_back(rows: Floats, index: int, delay: float, heard: float, patience: float, local: int) -> Floats:
+    """What the task in row `index`, which took `delay`, met under each discipline (H, 3): GATE, STRETCH, BACKLOG.
 
     The others' real ends are used. One that is still open ends after `heard`. With c workers, the gate is the c-th
     latest end among the tasks ahead. Under sharing, 1/STRETCH is the mean of min(1, c/n(t)) over the task's stay.
     """
-    own, samples = rows[index], 8
+    own, end, samples = rows[index], rows[index, SENT] + delay, 8
     sent, arrived = own[SENT], min(own[SENT] + own[ARRIVAL], 0.1 * own[SENT] + 0.9 * end)
     ends, company = np.full((2, _WORKERS[-1]), -math.inf), np.ones(samples)
     for i in range(len(rows)):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecbo._bayes.compiled import kernel
-from mecbo._bayes.kalman import condition, deviate, dot, predict
+from mecbo._bayes.kalman import condition, deviate, predict, quadratic
 from mecbo.tasks._thompson.saved import Saved
 from mecbo.typing import Floats, Ints
 
@@ -25,6 +25,9 @@ _PART, _COVARIATE, _BASIS, _MEAN, _VARIANCE, _TIME, _FIRST_VARIANCE, _DRIFTS, _J
 _FIRST_INFORMATION = 0.5  # of a learned variance's logarithm: the precision of its prior
 _LARGEST_VARIANCE = 2.0
 Tables = tuple[Floats, ...]
+Block = tuple[Floats, Floats, Floats, Floats]  # room for a mean, C, B, and the share of each mean that time has kept
+Option = tuple[Floats, int, Ints, int, Floats, float]
+"""A `Task`, and then a target for it, its setting's basis (J,), and the time."""
 
 
 class Term(NamedTuple):
@@ -113,18 +116,18 @@ class Regression(Saved):
 
     def draw(self, task: Task, bases: int, now: float, spreads: Floats, rng: np.random.Generator) -> Floats:
         """The coefficient of each basis function (2, T, P, J): its mean, and a draw at `spreads` (T,) deviations."""
-        size, targets = [len(names) for names in self.names], self.targets
-        count = size[SHARED] + size[DEVICE] + targets * (size[TARGET] + size[LINK])
-        normals = rng.standard_normal(count + len(task.words) * (size[WORD] + targets * size[WORD_TARGET]))
-        return _draw(self.terms, self.blocks, now, *task, normals, spreads, self.parts, bases)
+        shared, target, device, link, word, word_target = map(len, self.names)
+        count = shared + device + self.targets * (target + link) + len(task.words) * (word + self.targets * word_target)
+        return _draw(self.terms, self.blocks, now, *task, rng.standard_normal(count), spreads, self.parts, bases)
 
-    def moments(self, task: Task, target: int, basis: Floats, now: float) -> tuple[Floats, Floats]:
-        """The mean (P,) and covariance (P, P) of η for one decision."""
-        return _moments(self.terms, self.blocks, now, *task, target, basis, self.parts)
+    def moments(self, option: Option) -> tuple[Floats, Floats]:
+        return moments(self.terms, self.blocks, option, self.parts)
 
-    def learn(self, task: Task, target: int, basis: Floats, now: float, update: Floats, step: float) -> None:
-        """`update` is [∂y/∂η (P numbers), the residual, its noise variance]. `step` adapts prior variances."""
-        _learn(self.terms, self.blocks, now, *task, target, basis, update, step)
+    def learn(self, option: Option, slopes: Floats, residual: float, noise: float, step: float) -> None:
+        learn(self.terms, self.blocks, option, slopes, residual, noise, step)
+
+    def last_learned(self, target: int) -> float:
+        return self.blocks[TARGET].item(target, 0)
 
     def shift(self, target: int, amounts: Sequence[float]) -> None:
         """Add an amount to each part's intercept on one target."""
@@ -179,29 +182,44 @@ def _row(group: int, member: int, target: int, targets: int, device: int, words:
 
 
 @kernel
-def _advance(terms: Floats, blocks: Floats, row: int, shared: Floats, now: float) -> tuple[Floats, Floats, Floats]:
-    """A copy of one block as it stands now: its mean a + B·`shared`, C and B."""
-    size = terms.shape[1]
+def _room(terms: Tables) -> Block:
+    most = 0
+    for table in terms:
+        most = max(most, table.shape[1])
+    return np.empty(most), np.empty((most, most)), np.empty((most, terms[SHARED].shape[1])), np.empty(most)
+
+
+@kernel
+def _advance(terms: Floats, blocks: Floats, row: int, shared: Floats, now: float, block: Block) -> int:
+    """Copy one block as it stands now: its mean a + B·`shared`, C and B. Returns the width of B."""
+    (mean, covariance, coupling, kept), size = block, terms.shape[1]
     width = len(shared) if blocks.shape[1] > 1 + size + size * size else 0
-    mean, covariance, coupling, kept = np.zeros(size), np.zeros((size, size)), np.zeros((size, width)), np.zeros(size)
-    if 0 <= row < len(blocks) and blocks[row, 0] > 0:
-        stored, time, share = blocks[row], 0.0, 0.0
+    if not (0 <= row < len(blocks) and blocks[row, 0] > 0):
         for i in range(size):
-            if terms[_TIME, i] != time:
-                time = terms[_TIME, i]
-                share = math.exp((stored[0] - now) / time)
-            mean[i], kept[i] = stored[1 + i], share
             for j in range(size):
-                covariance[i, j] = stored[1 + size + i * size + j]
+                covariance[i, j] = 0.0
             for j in range(width):
-                entry = stored[1 + size + size * size + i * width + j]
-                mean[i] += entry * shared[j]
-                coupling[i, j] = entry * share
-    predict(mean, covariance, terms[_MEAN], terms[_VARIANCE], kept)
+                coupling[i, j] = 0.0
+            mean[i], covariance[i, i] = terms[_MEAN, i], terms[_VARIANCE, i]
+        return width
+    time, share = 0.0, 0.0
+    for i in range(size):
+        if terms[_TIME, i] != time:
+            time = terms[_TIME, i]
+            share = math.exp((blocks[row, 0] - now) / time)
+        level, kept[i] = blocks[row, 1 + i], share
+        for j in range(size):
+            covariance[i, j] = blocks[row, 1 + size + i * size + j]
+        for j in range(width):
+            entry = blocks[row, 1 + size + size * size + i * width + j]
+            level += entry * shared[j]
+            coupling[i, j] = entry * share
+        mean[i] = level
+    predict(mean[:size], covariance, terms[_MEAN], terms[_VARIANCE], kept)
     for i in range(size):
         if terms[_DRIFTS, i] and kept[i] > 0:  # a departure may end at once, and not only fade: a two-state variance
             covariance[i, i] += mean[i] ** 2 * (1 - kept[i]) / kept[i]
-    return mean, covariance, coupling
+    return width
 
 
 @kernel
@@ -217,142 +235,139 @@ def _draw(
     parts: int,
     bases: int,
 ) -> Floats:
-    targets, used = len(covariates), 0
-    coefficients, shared, shared_draw = np.zeros((2, targets, parts, bases)), np.zeros(0), np.zeros(0)
+    targets, used, block = len(covariates), 0, _room(terms)
+    mean, covariance, coupling, _ = block
+    coefficients, shared = np.zeros((2, targets, parts, bases)), np.empty(coupling.shape[1])
     for group in range(6):
-        table = terms[group]
+        table, rows = terms[group], blocks[group]
+        size = table.shape[1]
         for member in range(len(words) if group >= WORD else 1):
             for target in range(targets if group % 2 else 1):
-                row = _row(group, member, target, targets, device, words)
-                mean, covariance, coupling = _advance(table, blocks[group], row, shared, now)
-                draw = deviate(covariance, normals[used:])
-                used += len(mean)
-                if group == SHARED:
-                    shared, shared_draw = mean, draw
-                for i in range(len(mean)):
+                width = _advance(table, rows, _row(group, member, target, targets, device, words), shared, now, block)
+                for i in range(size):
+                    if group == SHARED:
+                        shared[i] = mean[i]
                     # E[exp θ] = exp(m + v/2): drift is noise that no learning removes.
-                    centre = mean[i] + 0.5 * terms[group][_DRIFTS, i] * min(covariance[i, i], table[_VARIANCE, i])
-                    deviation = draw[i] + dot(coupling[i], shared_draw)
+                    mean[i] += 0.5 * table[_DRIFTS, i] * min(covariance[i, i], table[_VARIANCE, i])
+                deviate(covariance, normals[used : used + size])
+                for i in range(size):
+                    deviation = normals[used + i]
+                    for j in range(width):  # the shared block's draw comes first in `normals`
+                        deviation += coupling[i, j] * normals[j]
                     part, covariate, basis = int(table[_PART, i]), int(table[_COVARIATE, i]), int(table[_BASIS, i])
                     for n in range(target, target + 1 if group % 2 else targets):
-                        coefficients[0, n, part, basis] += centre * covariates[n, covariate]
-                        coefficients[1, n, part, basis] += (centre + spreads[n] * deviation) * covariates[n, covariate]
+                        coefficients[0, n, part, basis] += mean[i] * covariates[n, covariate]
+                        coefficients[1, n, part, basis] += (mean[i] + spreads[n] * deviation) * covariates[n, covariate]
+                used += size
     return coefficients
 
 
 @kernel
-def _design(terms: Floats, covariates: Floats, basis: Floats, parts: int) -> Floats:
-    """H (P, terms), such that a block adds Hθ to η."""
-    design = np.zeros((parts, terms.shape[1]))
-    for i in range(terms.shape[1]):
-        design[int(terms[_PART, i]), i] = covariates[int(terms[_COVARIATE, i])] * basis[int(terms[_BASIS, i])]
-    return design
+def _regressor(terms: Floats, i: int, covariates: Floats, target: int, basis: Floats) -> float:
+    """What term i's coefficient is multiplied by."""
+    return covariates[target, int(terms[_COVARIATE, i])] * basis[int(terms[_BASIS, i])]
 
 
 @kernel
-def _add_spread(total: Floats, design: Floats, covariance: Floats) -> None:
-    """total += HCHᵀ."""
-    for i in range(len(covariance)):
-        for p in range(len(design)):
-            across = dot(covariance[i], design[p])
-            for q in range(len(design)):
-                total[q, p] += design[q, i] * across
-
-
-@kernel
-def _moments(
-    terms: Tables,
-    blocks: Tables,
-    now: float,
-    covariates: Floats,
-    device: int,
-    words: Ints,
-    target: int,
-    basis: Floats,
-    parts: int,
-) -> tuple[Floats, Floats]:
-    """η has mean ΣHm, and covariance ΣHCHᵀ, where the shared block's H gains the target's HB."""
-    expected, spread = np.zeros(parts), np.zeros((parts, parts))
-    shared, shared_covariance, shared_design = np.zeros(0), spread, spread
-    for group in range(6):
+def _project(terms: Tables, blocks: Tables, option: Option, parts: int) -> tuple[Floats, Floats, Floats]:
+    """η has mean ΣHm and covariance ΣHCHᵀ, where the shared block's H gains the target's HB. Returns that H too."""
+    (covariates, device, words, target, basis, now), block, common = option, _room(terms), _room(terms[:1])
+    (mean, covariance, coupling, _), (shared, shared_covariance, _, _) = block, common
+    expected, spread, design = np.zeros(parts), np.zeros((parts, parts)), np.zeros((parts, len(shared)))
+    regressors, table = np.empty(len(mean)), terms[SHARED]
+    _advance(table, blocks[SHARED], 0, shared, now, common)
+    for i in range(len(shared)):
+        design[int(table[_PART, i]), i] = regressor = _regressor(table, i, covariates, target, basis)
+        expected[int(table[_PART, i])] += regressor * shared[i]
+    for group in range(1, 6):
+        table, rows = terms[group], blocks[group]
         for member in range(len(words) if group >= WORD else 1):
-            row = _row(group, member, target, len(covariates), device, words)
-            mean, covariance, coupling = _advance(terms[group], blocks[group], row, shared, now)
-            design = _design(terms[group], covariates[target], basis, parts)
-            for p in range(parts):
-                expected[p] += dot(design[p], mean)
-                for i in range(len(mean)):
-                    for j in range(coupling.shape[1]):
-                        shared_design[p, j] += design[p, i] * coupling[i, j]
-            if group == SHARED:
-                shared, shared_covariance, shared_design = mean, covariance, design
-            else:
-                _add_spread(spread, design, covariance)
-    _add_spread(spread, shared_design, shared_covariance)
-    return expected, spread
+            width = _advance(
+                table, rows, _row(group, member, target, len(covariates), device, words), shared, now, block
+            )
+            for i in range(table.shape[1]):
+                regressors[i], p = _regressor(table, i, covariates, target, basis), int(table[_PART, i])
+                if regressors[i]:
+                    expected[p] += regressors[i] * mean[i]
+                    spread[p, p] += regressors[i] ** 2 * covariance[i, i]
+                    for j in range(i):
+                        across, q = regressors[i] * regressors[j] * covariance[i, j], int(table[_PART, j])
+                        spread[p, q] += across
+                        spread[q, p] += across
+                    for j in range(width):
+                        design[p, j] += regressors[i] * coupling[i, j]
+    for p in range(parts):
+        for i in range(len(shared)):
+            across = 0.0
+            for j in range(len(shared)):
+                across += shared_covariance[i, j] * design[p, j]
+            for q in range(parts):
+                spread[q, p] += design[q, i] * across
+    return expected, spread, design
 
 
 @kernel
-def _learn(
-    terms: Tables,
-    blocks: Tables,
-    now: float,
-    covariates: Floats,
-    device: int,
-    words: Ints,
-    target: int,
-    basis: Floats,
-    update: Floats,
-    step: float,
+def moments(terms: Tables, blocks: Tables, option: Option, parts: int) -> tuple[Floats, Floats]:
+    """The mean (P,) and covariance (P, P) of η for one decision."""
+    return _project(terms, blocks, option, parts)[:2]
+
+
+@kernel
+def learn(
+    terms: Tables, blocks: Tables, option: Option, slopes: Floats, residual: float, noise: float, step: float
 ) -> None:
-    """Condition each block, with the other blocks' variance as noise. For a target's block, given g: B ← B − K·h̃ᵀ.
+    """Condition each block on a figure y, with the other blocks' variance as noise. `slopes` are ∂y/∂η.
 
-    A learned prior variance v climbs the marginal likelihood by Fisher scoring. By Fisher's identity an observation's
-    score in log v is s = Δ(m² + C)/2v, the change that it makes in the coefficient's second moment. Then
-    log v ← log v + s·max(1/(I₀ + Σs²), `step`).
+    For a target's block, given g: B ← B − K·h̃ᵀ, where h̃ is the shared block's Jacobian.
     """
-    parts, residual, total = len(update) - 2, update[-2], update[-1]
-    shared, through, active = np.zeros(0), np.zeros(0), []
+    (covariates, device, words, target, basis, now), block = option, _room(terms)
+    (mean, covariance, coupling, _), (_, spread, design) = block, _project(terms, blocks, option, len(slopes))
+    jacobian, gain, earlier = np.empty(len(mean)), np.empty(len(mean)), np.empty(len(mean))
+    through, before, total = np.zeros(design.shape[1]), np.empty(design.shape[1]), noise + quadratic(spread, slopes)
+    for p in range(len(slopes)):
+        for j in range(len(through)):
+            through[j] += slopes[p] * design[p, j]
+    shared_variance = 0.0
     for group in range(6):
+        table, rows = terms[group], blocks[group]
+        size = table.shape[1]
         for member in range(len(words) if group >= WORD else 1):
             row = _row(group, member, target, len(covariates), device, words)
-            mean, covariance, coupling = _advance(terms[group], blocks[group], row, shared, now)
-            design, jacobian = _design(terms[group], covariates[target], basis, parts), np.zeros(len(mean))
-            for i in range(len(mean)):
-                jacobian[i] = design[int(terms[group][_PART, i]), i] * update[int(terms[group][_PART, i])]
-                for j in range(coupling.shape[1]):
-                    through[j] += jacobian[i] * coupling[i, j]
-            if group == SHARED:
-                shared, through = mean, jacobian
-            active.append((group, row, mean, covariance, coupling, jacobian))
-    variances, before = np.zeros(len(active)), shared.copy()
-    for k, (_, _, mean, covariance, _, jacobian) in enumerate(active):
-        for i in range(len(mean)):
-            variances[k] += jacobian[i] * dot(covariance[i], jacobian)
-        total += variances[k]
-    for k, (group, row, mean, covariance, coupling, jacobian) in enumerate(active):
-        if not 0 <= row < len(blocks[group]):
-            continue
-        others = max(total - variances[k] - (variances[0] if group == TARGET else 0.0), update[-1])
-        moments, table = np.empty(len(mean)), terms[group]
-        for i in range(len(mean)):
-            moments[i] = mean[i] ** 2 + covariance[i, i]
-        gain = condition(mean, covariance, jacobian, residual, others)
-        stored, size, width = blocks[group][row], len(mean), coupling.shape[1]
-        stored[0] = now
-        for i in range(size):
-            stored[1 + i], value = mean[i], mean[i]
-            for j in range(size):
-                stored[1 + size + i * size + j] = covariance[i, j]
-            for j in range(width):
-                stored[1 + size + size * size + i * width + j] = entry = coupling[i, j] - gain[i] * through[j]
-                stored[1 + i] -= entry * before[j]
-                value += entry * (shared[j] - before[j])
-            first = table[_FIRST_VARIANCE, i]
-            if first > 0 and jacobian[i] != 0:
-                score = (value**2 + covariance[i, i] - moments[i]) / (2 * max(table[_VARIANCE, i], moments[i] / 4))
-                score = min(max(score, -2.0), 2.0)
-                table[_INFORMATION, i] += score**2
-                pace = max(1 / (_FIRST_INFORMATION + table[_INFORMATION, i]), step)
-                variance = table[_VARIANCE, i] * math.exp(pace * score)
-                table[_VARIANCE, i] = min(max(variance, first / 400), _LARGEST_VARIANCE)
+            if not 0 <= row < len(rows):
+                continue
+            width = _advance(table, rows, row, before, now, block)
+            for i in range(size):
+                jacobian[i] = _regressor(table, i, covariates, target, basis) * slopes[int(table[_PART, i])]
+                earlier[i] = mean[i] ** 2 + covariance[i, i]
+                if group == SHARED:
+                    jacobian[i], before[i] = through[i], mean[i]
+            variance = quadratic(covariance, jacobian[:size])
+            shared_variance = variance if group == SHARED else shared_variance
+            others = max(total - variance - shared_variance * (group == TARGET), noise)
+            condition(mean[:size], covariance, jacobian, residual, others, gain)
+            rows[row, 0] = now
+            for i in range(size):
+                intercept, value = mean[i], mean[i]
+                for j in range(size):
+                    rows[row, 1 + size + i * size + j] = covariance[i, j]
+                for j in range(width):
+                    rows[row, 1 + size + size * size + i * width + j] = entry = coupling[i, j] - gain[i] * through[j]
+                    intercept -= entry * before[j]
+                    value += entry * (blocks[SHARED][0, 1 + j] - before[j])
+                rows[row, 1 + i] = intercept
+                if table[_FIRST_VARIANCE, i] > 0 and jacobian[i] != 0:
+                    _adapt(table, i, earlier[i], value**2 + covariance[i, i], step)
+
+
+@kernel
+def _adapt(terms: Floats, i: int, before: float, after: float, step: float) -> None:
+    """A learned prior variance v climbs the marginal likelihood by Fisher scoring.
+
+    By Fisher's identity an observation's score in log v is s = Δ(m² + C)/2v, the change that it makes in the
+    coefficient's second moment. Then log v ← log v + s·max(1/(I₀ + Σs²), `step`).
+    """
+    score = min(max((after - before) / (2 * max(terms[_VARIANCE, i], before / 4)), -2.0), 2.0)
+    terms[_INFORMATION, i] += score**2
+    pace = max(1 / (_FIRST_INFORMATION + terms[_INFORMATION, i]), step)
+    variance = terms[_VARIANCE, i] * math.exp(pace * score)
+    terms[_VARIANCE, i] = min(max(variance, terms[_FIRST_VARIANCE, i] / 400), _LARGEST_VARIANCE)

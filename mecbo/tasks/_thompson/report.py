@@ -1,5 +1,7 @@
 """What has been learned, and why a target was passed over, in the caller's own names."""
 
+from functools import partial
+
 import numpy as np
 
 from mecbo._core.errors import quote
@@ -10,6 +12,7 @@ from mecbo.tasks._problem import TasksProblem
 from mecbo.tasks._space import TaskSpace
 from mecbo.tasks._thompson.accounts import Accounts
 from mecbo.tasks._thompson.beliefs import Beliefs
+from mecbo.tasks._thompson.options import Priced
 from mecbo.tasks._thompson.queues import describe_discipline
 from mecbo.typing import Floats, Json
 
@@ -20,7 +23,7 @@ _FLAKY = 0.2  # the recent share of failures that raises an alert
 def status(problem: TasksProblem, beliefs: Beliefs, accounts: Accounts, in_flight: InFlight) -> Json:
     """Expectations are for a usual task of a new device, sent now at the setting last played on each target."""
     space, totals = problem.space, in_flight.totals()
-    counts = np.array(in_flight.held(space.targets, ""), float)
+    counts = partial(in_flight.held, space.targets, "")
     situation = beliefs.situation(
         beliefs.covariates.usual(), in_flight.clock_s or 0.0, counts, np.random.default_rng(0)
     )
@@ -63,16 +66,17 @@ def ruled_out(
     space: TaskSpace,
     beliefs: Beliefs,
     counts: Floats,
-    scores: Floats,
-    charges: Floats | None,
+    options: Priced,
+    barred: Floats,
     switching: list[float],
     chosen: int,
 ) -> dict[str, str]:
-    """What counted against each target. `scores` are (T, M), and `charges` is the budgets' part of them."""
+    """What counted against each target."""
     causes = {}
-    if charges is not None or any(switching):
+    if options.charges is not None or any(switching):
+        scores = options.score[0] + barred
         priced = scores.min(axis=1).tolist()
-        unpriced = priced if charges is None else (scores - charges).min(axis=1).tolist()
+        unpriced = priced if options.charges is None else (scores - options.charges[0]).min(axis=1).tolist()
         for n, name in enumerate(space.targets):
             if priced[n] < priced[chosen] and switching[n]:
                 causes[name] = "switch_cost"
