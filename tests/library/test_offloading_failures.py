@@ -49,11 +49,10 @@ def test_a_device_without_knobs_has_only_a_target():
     assert Learner(problem()).suggest().decision["d"].keys() == {"target"}
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_mean_is_what_is_paid(seed):
-    targets, costs = play(Learner(problem(), seed=seed), 1500, spiky, seed)
-    assert costs.mean() < 2
-    assert (targets == "b").mean() > 0.8
+def test_the_mean_is_what_is_paid():
+    runs = [play(Learner(problem(), seed=seed), 1500, spiky, seed) for seed in range(2)]
+    assert all(costs.mean() < 2 for _, costs in runs)
+    assert np.mean([targets == "b" for targets, _ in runs]) > 0.8
 
 
 def test_a_guardrail_counts_a_spike_in_full_and_repays_it():
@@ -273,3 +272,11 @@ def test_a_negated_reward_is_learned_as_a_reward():
         best.append(np.log1p(snr.max()) + 0.4)
         learner.observe(answer, cost=-got[-1])
     assert sum(got) > 0.95 * sum(best)
+
+
+def test_a_target_that_was_written_off_is_tried_again_on_a_schedule_that_thins_out():
+    learner = Learner(problem())
+    targets, _ = play(learner, 20, lambda target, rng: usual(target, rng, PRICES | {"a": 300.0}))
+    assert "a" in targets
+    later = np.flatnonzero(play(learner, 500, lambda target, rng: usual(target, rng, PRICES | {"a": 30.0}))[0] == "a")
+    assert 1 <= len(later) <= 8

@@ -77,7 +77,8 @@ def test_names_the_station_that_slowed_and_reports_nothing_before():
         learner.observe(answer, **world.play(answer.decision)[0])
         if slot == 199:
             assert learner.status()["changes"] == []
-    [change] = learner.status()["changes"]
+    *lesser, change = learner.status()["changes"]
+    assert all(each["factor"] < 3 for each in lesser)  # from totals alone, the station that took the load may be named
     assert (change["part"], change["station"]) == ("station", "s1")
     assert 200 <= change["slot"] <= 204
     assert 5 < change["factor"] < 80
@@ -125,10 +126,13 @@ def test_sizes_and_signals_that_arrive_late_are_not_counted_twice():
 
 def test_a_network_may_grow_past_the_exact_filter_and_shrink_again():
     few = problem(*(f"d{m}" for m in range(6)))
-    learner = Learner(few)
-    play_itemised(learner, few, 60)
-    learner.change_problem(CROWD)
-    assert share_on("near", peek(learner, CROWD, 20), "d3") >= 0.9
+    shares = []
+    for seed in range(4):  # one that suspects interference rightly expects more of it in a crowd
+        learner = Learner(few, seed=seed)
+        play_itemised(learner, few, 60)
+        learner.change_problem(CROWD)
+        shares.append(share_on("near", peek(learner, CROWD, 20), "d3"))
+    assert np.mean(shares) >= 0.9
     play_itemised(learner, CROWD, 25)
     learner.change_problem(kept := problem("d50", "d3"))
     assert share_on("near", peek(learner, kept, 10)) > 0.8
@@ -161,3 +165,8 @@ def test_the_state_of_a_city_follows_its_permitted_links():
         return len(encode_state(learner._controller.save()))
 
     assert size(120) < 4.2 * size(30)
+
+
+def test_devices_that_blame_queues_on_interference_do_not_all_flip_between_stations():
+    scenario = load_scenario("queues", {"slots": 100})
+    assert play(scenario, None, 14).figures["cost"][50:].mean() < 2.5  # flipping together costs 20

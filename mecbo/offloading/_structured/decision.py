@@ -102,11 +102,11 @@ class Situation:
             prices = Prices(parts, factors, fixed if penalties is None else fixed + penalties)
             chosen = assigner.assign(prices, self.usable)
             if left:
-                # Half a step, since devices that all respond at once would overshoot.
+                # The method of successive averages, since devices that all respond at once would overshoot.
                 power, used = np.zeros(len(knob)), chosen[chosen >= 0]
                 power[used] = np.exp(self._terms(self.objective.leading).log_power[design.knob_row[used], knob[used]])
                 power *= design.parameters.remote
-                sent = np.where(sent * power > 0, np.sqrt(sent * power), power)
+                sent = sent + (power - sent) / (_ROUNDS - left + 1)
                 for sample in interfering:
                     sample.face(sent)
         for link in discounts:

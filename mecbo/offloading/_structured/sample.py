@@ -90,7 +90,8 @@ class Sample:
         nearest = np.abs(self._terms.log_power[design.knob_row] - log_power[:, None]).argmin(axis=1)
         rate = softplus(bounded(self._quality[0] + log_power))
         first = self._first[0] * self._curve[0, design.knob_row, nearest] / rate**design.sign
-        self._harm = interference.prices((on * first * np.expm1(-rate) / rate)[:, None] * slopes)
+        # A slope that says power helps the others stands in for something else, so nobody is paid for shouting.
+        self._harm = interference.prices((on * first * np.expm1(-rate) / rate)[:, None] * np.minimum(slopes, 0))
         self._harm *= design.parameters.remote
 
     def by_knob(self) -> Floats:
