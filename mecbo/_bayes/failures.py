@@ -64,6 +64,11 @@ class Outages:
         """Bayes' rule, given the likelihoods of what came of the decision at `when`. Returns P(down)."""
         return observe_outage(self.table, target, float(when), if_up, if_down)
 
+    def note_timeout(self, target: int, when: float, now: float) -> None:
+        """A task has hung since `when`. Unless a later one was answered, that is news of now, and a try until now."""
+        if self.table[target, DOWN] > 0.5 or self.table[target, _SEEN] <= when:
+            self.table[target, [_SEEN, TRIED]] = now
+
     def carry_over(self, old_rows: Ints) -> None:
         """For a changed list of targets: each one's former row, or −1."""
         self.table = np.vstack([self.table, Outages(1).table])[old_rows]

@@ -147,6 +147,17 @@ def test_feedback_lost_at_random_changes_nothing():
     assert site.play(500, lossy)["a"] >= 450
 
 
+def test_a_target_that_hangs_is_not_retried_the_moment_that_a_task_times_out_there():
+    def hanging(site, target, knobs):
+        return {"outcome": "timeout"} | took(40) if target == "a" else site.queued(target, site.noise())
+
+    for seed in range(3):
+        site = Site(problem("ab"), seed=seed, gap_s=1.1)
+        site.play(200, lambda site, target, knobs: site.queued(target, site.noise() * (0.8 if target == "a" else 1)))
+        site.play(150, hanging)
+        assert site.targets(140).count("a") <= 1  # one after each timeout would make three
+
+
 def test_a_timeout_under_the_forecast_is_a_failure_and_not_a_fast_task():
     site = Site(problem(failure_cost=10))
     site.play(100)

@@ -50,6 +50,8 @@ class Forecasts(NamedTuple):
     failure: Floats
     harm: Floats
     """The delay that a task would add to later ones."""
+    hang: Floats
+    """(T,): how long a failure would take."""
 
 
 class Beliefs(Saved):
@@ -148,7 +150,10 @@ class Beliefs(Saved):
         for (name, model), coefficients in zip(self.metrics.items(), situation.metrics, strict=True):
             metrics[name] = model.forecast(coefficients, basis)
         return Forecasts(
-            metrics, self.failures.forecast(situation.failure, basis, self.clock, delay, self.timeout), harm
+            metrics,
+            self.failures.forecast(situation.failure, basis, self.clock, delay, self.timeout),
+            harm,
+            self.failures.hang,
         )
 
     def deviation(self, situation: Situation, metric: str, target: int, basis: Floats) -> float:
@@ -206,6 +211,8 @@ class Beliefs(Saved):
         if known is not None and timed_out:
             task, basis = self.covariates.read({"device": device}), self.knobs.at({})
             self.failures.learn((*task, known, basis, self.clock), known, when, failed=True, was_overdue=was_overdue)
+            self.failures.hang[known] = self.timeout
+            self.failures.outages.note_timeout(known, when, self.clock)
         elif known is not None and row is not None and not was_overdue:
             self.failures.note_silence(known, when, overdue=False)
 
@@ -240,6 +247,10 @@ class Beliefs(Saved):
         error = self._learn_delay(queues, index, option, target, delay, outcome, heard_s) if delay else None
         errors, failed = {} if error is None else {DELAY: error}, outcome != "ok" and error is None
         self.failures.learn(option, target, when, failed=failed, was_overdue=was_overdue)
+        if failed:
+            self.failures.hang[target] = measured.get(DELAY, 0.0)
+        if failed and outcome == "timeout":
+            self.failures.outages.note_timeout(target, when, self.clock)
         if outcome == "ok":
             self.knobs.note_answer(basis)
             for name, model in self.metrics.items():

@@ -34,6 +34,7 @@ class FailureModel(Saved):
         "told_late",
         "has_answered",
         "has_succeeded",
+        "hang",
     )
 
     def __init__(self, hyperparameters: Hyperparameters) -> None:
@@ -41,6 +42,8 @@ class FailureModel(Saved):
         self.sent, self.silent, self.overdue, self.answered_late = 20.0, 0.5, 1.0, 1.0
         self.told_late = 1.0
         self.has_answered, self.has_succeeded = np.zeros(0, bool), np.zeros(0, bool)
+        self.hang = np.zeros(0)
+        """How long each target's latest failure took, in seconds."""
 
     @property
     def outage_table(self) -> Floats:
@@ -66,6 +69,7 @@ class FailureModel(Saved):
 
     def carry_over(self, old_targets: Ints) -> None:
         self.outages.carry_over(old_targets)
+        self.hang = np.append(self.hang, 0.0)[old_targets]
         self.has_answered = np.append(self.has_answered, False)[old_targets]
         self.has_succeeded = np.append(self.has_succeeded, False)[old_targets]
 

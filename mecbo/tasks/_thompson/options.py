@@ -71,7 +71,7 @@ def price(
                 late = 0.5 / (abs(account.budget.limit) or math.inf) if account.budget.share else 1.0
                 delay_weight += multiplier * late / account.spread
     failure = forecasts.failure, accounts.failure_cost, problem.failure_cost is None
-    cost, score = _expected(usual, *failure, forecasts.harm, externality * delay_weight)
+    cost, score = _expected(usual, *failure, forecasts.hang, forecasts.harm, delay_weight, externality)
     if problem.knobs and DELAY in problem.weights:
         score += caution * delay_weight * forecasts.metrics[DELAY].mean
     return Priced(forecasts, cost, score if charges is None else score + charges, charges)
@@ -79,14 +79,26 @@ def price(
 
 @kernel
 def _expected(
-    usual: Floats, failure: Floats, failure_cost: float, is_default: bool, harm: Floats, weight: float
+    usual: Floats,
+    failure: Floats,
+    failure_cost: float,
+    is_default: bool,
+    hang: Floats,
+    harm: Floats,
+    weight: float,
+    externality: float,
 ) -> tuple[Floats, Floats]:
-    """The cost, and that with the harm. Unless the caller priced failures, a dear task is not better lost."""
+    """The cost, and that with the harm.
+
+    Unless the caller priced failures, a dear task is not better lost, and a failure weighs at least as its wait does.
+    """
     cost, score = np.empty(usual.shape), np.empty(usual.shape)
     for at in np.ndindex(usual.shape):
         loss = max(failure_cost - usual[at], abs(usual[at])) if is_default else failure_cost - usual[at]
         cost[at] = usual[at] + failure[at] * loss
-        score[at] = cost[at] + weight * harm[at]
+        score[at] = cost[at] + weight * externality * harm[at]
+        if is_default:
+            score[at] += failure[at] * max(weight * hang[at[1]] - loss, 0.0)
     return cost, score
 
 
