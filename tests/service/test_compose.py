@@ -141,10 +141,11 @@ def find_nginx():
     return nginx, tuple(map(int, version.groups())) >= (1, 27, 3)
 
 
-def start_nginx(spawn, folder, addresses, resolver="127.0.0.1:1"):
+def start_nginx(spawn, folder, addresses, resolver="127.0.0.1:1", impatience="500ms"):
     nginx, resolves = find_nginx()
     text, port = (ROOT / SERVICES["nginx"]["volumes"][0].split(":")[0]).read_text(), free_port()
     local = {"/tmp/": f"{folder}/", "listen 8080": f"listen 127.0.0.1:{port}", "127.0.0.11": resolver}
+    local["proxy_read_timeout 500ms"] = f"proxy_read_timeout {impatience}"
     local |= {f"{name}:{IMAGE_ENV['MECBO_PORT']}": address for name, address in addresses.items()}
     for ours, here in (local if resolves else local | {" resolve ": " "}).items():
         assert ours in text
@@ -158,9 +159,10 @@ def start_nginx(spawn, folder, addresses, resolver="127.0.0.1:1"):
 
 def test_a_frozen_replica_is_passed_over_and_a_slow_call_is_waited_for(spawn, serve, connect, sqlite_url, tmp_path):
     replicas = {name: serve(db=sqlite_url) for name in SERVICES["nginx"]["depends_on"]}
-    url = start_nginx(spawn, tmp_path, {name: each.url.removeprefix("http://") for name, each in replicas.items()})
+    addresses = {name: each.url.removeprefix("http://") for name, each in replicas.items()}
+    url = start_nginx(spawn, tmp_path, addresses, impatience="2s")  # on a loaded machine, a quick call can take 500 ms
     http, frozen = connect(url, timeout=25), replicas["replica-1"].process.pid  # less than nginx's longer wait
-    for id, pause_s in (("quick", 0), ("slow", 1.2)):
+    for id, pause_s in (("quick", 0), ("slow", 2.2)):
         controller = {"kind": "witness", "pause_s": pause_s}
         http.post("/deployments", json={"id": id, "problem": offloading(), "controller": controller}).raise_for_status()
 
@@ -239,7 +241,8 @@ def test_a_replica_dies_under_load_and_no_caller_notices(
         try:
             reach(8)
             for port in ports.values():
-                assert "mecbo_suggestions_total{" in connect(f"http://127.0.0.1:{port}").get("/metrics").text
+                replica = connect(f"http://127.0.0.1:{port}")  # nginx rests it for 5 s if its first call was slow
+                wait_until(lambda replica=replica: "mecbo_suggestions_total{" in replica.get("/metrics").text)
             replicas[0].kill()
             reach(max(map(len, decisions.values())) + 8)
         finally:

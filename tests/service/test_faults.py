@@ -11,7 +11,7 @@ import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
@@ -261,11 +261,11 @@ def test_a_large_deployment_lives_in_a_helper_process_that_may_die(serve, connec
     server, large = serve(), offloading([f"device-{n}" for n in range(1_000)])
 
     def helpers():
-        return [
-            int(pid)
-            for each in Path(f"/proc/{server.process.pid}/task").glob("*/children")
-            for pid in each.read_text().split()
-        ]
+        found = []
+        for listing in Path(f"/proc/{server.process.pid}/task").glob("*/children"):
+            with suppress(OSError):  # a thread has ended meanwhile
+                found += map(int, listing.read_text().split())
+        return found
 
     with Client(server.url) as client:
         for each in (client, unbroken):

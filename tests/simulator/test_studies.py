@@ -152,3 +152,18 @@ def test_bad_input_is_refused_before_any_run(tmp_path, line, message):
         Report(tmp_path, line)
     assert message in str(error.value)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_ablation_sets_each_part_against_the_whole_on_the_same_worlds(tmp_path):
+    report = Report(tmp_path, "tune ablation --family textbook --seeds 1 --slots 12")
+    rise = {row["Without"]: float(row["There"]) for row in report.rows("ablation-ablation")}
+    assert rise["Thompson sampling"] != 0
+    assert rise["The regime alike"] != 0
+    assert rise["Second chances"] == 0  # none is due so early
+
+
+def test_the_tuner_scores_each_family_for_the_default_and_a_peer(tmp_path):
+    line = "tune tasks --family queues --family faults --controller default --controller tuned-ewma"
+    rows = Report(tmp_path, line, "--seeds", 1, "--slots", 40).rows("tasks-left-out")
+    assert [row["Family"] for row in rows] == ["queues", "faults", "Median", "99th percentile"]
+    assert rows[0]["default"] != rows[0]["tuned-ewma"]

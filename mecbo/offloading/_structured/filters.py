@@ -24,6 +24,7 @@ from mecbo.typing import Floats, Ints, Json
 
 LOG_PRIOR = np.log(column("weight")[:, 0])
 _FURTHEST_BEHIND = 40.0  # in log weight, so that a network may change its ways
+_RULED_OUT = 1e6
 # A noise variance moves as if it rested on at least the first and at most the second number of observations.
 _NOISE_MEMORY = 5.0, 100.0
 _NOISE_RANGE = 5e-5, 2.7
@@ -45,7 +46,8 @@ class Filters:
         self.belief = design.parameters.prior(design.basis.binary)
         curves = design.shared_curves
         self.of_curves = self.belief.at(curves[:, :, None], curves[:, None])  # where their covariances are kept
-        self.log_weight = LOG_PRIOR - LOG_PRIOR.max()
+        self._most = np.where(np.arange(len(LOG_PRIOR)) == h.without_regime, -_RULED_OUT, np.inf)
+        self.log_weight = np.minimum(LOG_PRIOR - LOG_PRIOR.max(), self._most)
         self.noise = FIRST_NOISE + column("noise") ** 2 * np.isin(
             np.arange(5), [LOCAL_NOISE, RADIO_NOISE, SERVER_NOISE]
         )
@@ -135,7 +137,7 @@ class Filters:
     def _reweigh(self, log_density: Floats) -> None:
         """Dynamic model averaging (Raftery, Kárný and Ettler, 2010): w ← w^(1−α)·prior^α·p(y)."""
         log_weight = self.log_weight + self._h.forgetting * (LOG_PRIOR - self.log_weight) + log_density.sum(axis=1)
-        self.log_weight = np.maximum(log_weight - log_weight.max(), -_FURTHEST_BEHIND)
+        self.log_weight = np.minimum(np.maximum(log_weight - log_weight.max(), -_FURTHEST_BEHIND), self._most)
 
     def _score(self, fit: Linearised, innovation: Innovation, density: Floats) -> None:
         """Reweigh the regimes, and take a step of Fisher scoring on the logarithm of each noise variance.

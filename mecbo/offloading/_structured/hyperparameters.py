@@ -36,6 +36,8 @@ class Hyperparameters:
     """How many tasks a slot are expected to gain if a failed target is found to be back."""
     payback: float = 50.0
     """Slots within which a change of target must repay its `switch_cost`."""
+    without_regime: int | None = None
+    """For the ablation: a regime that never gets any weight."""
 
     grid: ClassVar[dict[str, tuple[float, ...]]] = {
         "exploration": (0.45, 0.66, 0.9),

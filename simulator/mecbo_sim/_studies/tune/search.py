@@ -85,8 +85,8 @@ def run(study: Study, subject: Subject) -> None:
         def contender(setting: Json) -> Contender:
             return Tuned(name, default, setting) if name == DEFAULT else subject.peer(name, {"kind": name, **setting})
 
-        jobs = [Job(_summary, subject.draw, f, seed, slots, contender(setting)) for f, seed, setting in runs]
-        jobs += [Job(_summary, subject.draw, f, seed, slots, None) for f, seed, _ in runs]
+        jobs = [Job(summary, subject.draw, f, seed, slots, contender(setting)) for f, seed, setting in runs]
+        jobs += [Job(summary, subject.draw, f, seed, slots, None) for f, seed, _ in runs]
         results = study.sweep.run(jobs, f"{label} {name}")
         (cost, tail, overuse), (best, best_tail, _) = np.reshape([each["figures"] for each in results], (2, -1, 3)).mT
         return Scores(100 * (cost - best) / np.abs(best), 1 + (tail - best_tail) / np.abs(best_tail), overuse)
@@ -131,7 +131,7 @@ def _loss(scores: Scores) -> Floats:
     return 100 * np.log1p(np.maximum(scores.excess, -90) / 100) + _PRICE_OF_OVERUSE * scores.overuse
 
 
-def _summary(draw: Callable[..., Scenario], family: str, seed: int, slots: int, contender: Contender | None) -> Json:
+def summary(draw: Callable[..., Scenario], family: str, seed: int, slots: int, contender: Contender | None) -> Json:
     scenario = draw(family, seed, slots)
     figures = play(scenario, contender or Rule(scenario.reference), seed).figures
     used = [np.nanmean(figures[each.key]) / each.limit for each in scenario.metrics if each.limit]
