@@ -156,7 +156,7 @@ def test_bad_input_is_refused_before_any_run(tmp_path, line, message):
 
 def test_the_ablation_sets_each_part_against_the_whole_on_the_same_worlds(tmp_path):
     report = Report(tmp_path, "tune ablation --family textbook --seeds 1 --slots 12")
-    rise = {row["Without"]: float(row["There"]) for row in report.rows("ablation-ablation")}
+    rise = {row["Without"]: float(row["All worlds"].lstrip("'")) for row in report.rows("ablation-ablation")}
     assert rise["Thompson sampling"] != 0
     assert rise["The regime alike"] != 0
     assert rise["Second chances"] == 0  # none is due so early
