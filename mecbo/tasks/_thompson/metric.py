@@ -11,7 +11,7 @@ from mecbo.tasks._thompson.measured import INFORMATION, USUAL_RANGE, Forecast, M
 from mecbo.tasks._thompson.regression import Option, Regression, Task
 from mecbo.typing import Floats
 
-_LOG_NOISE, _PLAIN_NOISE = 0.1, 0.3
+_LOG_NOISE, _PLAIN_NOISE = 0.06, 0.3
 _RARE = 0.02  # the share of values at or under zero that a model of the logarithm can pass over
 _WINDOW, _FAR = 15, 100.0
 _PLAIN_FREEDOM, _PLAIN_RANGE = 50.0, 4.0
