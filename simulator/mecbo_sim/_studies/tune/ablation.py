@@ -19,7 +19,7 @@ PARTS: dict[str, Json] = {
     "Smaller steps for knobs": {"knob_exploration": 1.0},
     "Caution about knobs": {"caution": 0.0},
     "Second chances": {"probe_after": math.inf, "probe_chance": 0.0},
-    "Spikes": {"spike_threshold": math.inf},
+    "Spikes under 50 usual costs": {"spike_threshold": math.inf},
     "Blame for one culprit": {"blame": 1.0},
     "A station's abrupt changes": {"station_change": 0.0},
     "Forgetting the regimes' evidence": {"forgetting": 0.0},
