@@ -11,8 +11,8 @@ from numba import njit
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
-# Sums may be reordered, so that dot products use vector instructions. Infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No fastmath: the order of a sum would depend on where its arrays lie, and two replicas would round differently.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: FunctionT) -> FunctionT:

@@ -64,10 +64,7 @@ def deviate(covariance: Floats, normals: Floats) -> None:
     for j in range(len(normals)):
         variance, scale = covariance[j, j], 0.0
         for i in range(len(normals) - j):
-            known = 0.0
-            for k in range(j):
-                known += covariance[j + i, k] * covariance[j, k]
-            rest = covariance[j + i, j] - known
+            rest = covariance[j + i, j] - _inner(covariance, j + i, j)
             if i == 0 and rest > 1e-10 * abs(variance):
                 scale = 1 / math.sqrt(rest)
             covariance[j + i, j] = rest * scale
@@ -76,6 +73,20 @@ def deviate(covariance: Floats, normals: Floats) -> None:
         for j in range(i + 1):
             total += covariance[i, j] * normals[j]
         normals[i] = total
+
+
+@kernel
+def _inner(root: Floats, i: int, j: int) -> float:
+    """Of two rows, over the first j columns. Four partial sums keep each addition from waiting for the last."""
+    a = b = c = d = 0.0
+    for quad in range(j // 4):
+        a += root[i, 4 * quad] * root[j, 4 * quad]
+        b += root[i, 4 * quad + 1] * root[j, 4 * quad + 1]
+        c += root[i, 4 * quad + 2] * root[j, 4 * quad + 2]
+        d += root[i, 4 * quad + 3] * root[j, 4 * quad + 3]
+    for k in range(j - j % 4, j):
+        a += root[i, k] * root[j, k]
+    return (a + b) + (c + d)
 
 
 @kernel
