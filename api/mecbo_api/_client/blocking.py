@@ -32,7 +32,12 @@ def _event_loop() -> asyncio.AbstractEventLoop:
 
 
 def start(work: Coroutine[Any, Any, ResultT]) -> Future[ResultT]:
-    return asyncio.run_coroutine_threadsafe(work, _event_loop())
+    try:
+        loop = _event_loop()
+    except BaseException:  # Ctrl-C while the thread starts
+        work.close()
+        raise
+    return asyncio.run_coroutine_threadsafe(work, loop)
 
 
 def wait_for(work: Coroutine[Any, Any, ResultT]) -> ResultT:
