@@ -98,7 +98,8 @@ def _expected(
         cost[at] = usual[at] + failure[at] * loss
         score[at] = cost[at] + weight * externality * harm[at]
         if is_default:
-            score[at] += failure[at] * max(weight * hang[at[1]] - loss, 0.0)
+            beyond: float = weight * hang[at[1]] - loss
+            score[at] += failure[at] * max(beyond, 0.0)
     return cost, score
 
 
