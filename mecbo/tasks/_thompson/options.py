@@ -98,7 +98,7 @@ def _expected(
         cost[at] = usual[at] + failure[at] * loss
         score[at] = cost[at] + weight * externality * harm[at]
         if is_default:
-            beyond: float = weight * hang[at[1]] - loss
+            beyond = float(weight * hang[at[1]] - loss)
             score[at] += failure[at] * max(beyond, 0.0)
     return cost, score
 
