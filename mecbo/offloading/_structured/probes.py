@@ -9,6 +9,7 @@ import numpy as np
 
 from mecbo.offloading._space import DecisionArrays, Lineage, Space
 from mecbo.offloading._structured.design import Tasks
+from mecbo.offloading._structured.failures import targets_of
 from mecbo.offloading._structured.hyperparameters import Hyperparameters
 from mecbo.typing import Floats, Json, Mask
 
@@ -45,7 +46,7 @@ class Probes:
         discounts = {}
         for target in np.flatnonzero(self.unused_for > self._h.probe_after * patience):
             is_overdue = self.unused_for[target] > self.overdue_after[target] * patience and not any(
-                action["target"] == space.targets[target] for decision in awaited for action in decision.values()
+                space.targets[target] in targets_of(decision) for decision in awaited
             )
             if is_overdue or rng.random() < self._h.probe_chance:
                 links = np.flatnonzero(usable & (space.links.target == target))

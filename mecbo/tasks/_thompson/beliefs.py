@@ -211,8 +211,7 @@ class Beliefs(Saved):
         if known is not None and timed_out:
             task, basis = self.covariates.read({"device": device}), self.knobs.at({})
             self.failures.learn((*task, known, basis, self.clock), known, when, failed=True, was_overdue=was_overdue)
-            self.failures.hang[known] = self.timeout
-            self.failures.outages.note_timeout(known, when, self.clock)
+            self.failures.note_failure(known, when, self.clock, self.timeout, timed_out=True)
         elif known is not None and row is not None and not was_overdue:
             self.failures.note_silence(known, when, overdue=False)
 
@@ -248,9 +247,8 @@ class Beliefs(Saved):
         errors, failed = {} if error is None else {DELAY: error}, outcome != "ok" and error is None
         self.failures.learn(option, target, when, failed=failed, was_overdue=was_overdue)
         if failed:
-            self.failures.hang[target] = measured.get(DELAY, 0.0)
-        if failed and outcome == "timeout":
-            self.failures.outages.note_timeout(target, when, self.clock)
+            took_s = measured.get(DELAY, 0.0)
+            self.failures.note_failure(target, when, self.clock, took_s, timed_out=outcome == "timeout")
         if outcome == "ok":
             self.knobs.note_answer(basis)
             for name, model in self.metrics.items():

@@ -90,6 +90,11 @@ class FailureModel(Saved):
         self.silent += was_up
         self.overdue += overdue
 
+    def note_failure(self, target: int, when: float, now: float, took_s: float, *, timed_out: bool) -> None:
+        self.hang[target] = took_s
+        if timed_out:
+            self.outages.note_timeout(target, when, now)
+
     def learn(self, option: Option, target: int, when: float, *, failed: bool, was_overdue: bool) -> None:
         """`when` is the decision's time."""
         self.has_answered[target] = True

@@ -386,11 +386,11 @@ def look_back(rows: Floats, index: int, delay: float, heard: float, patience: fl
     """
     own, end, samples = rows[index], rows[index, SENT] + delay, 8
     sent, arrived = own[SENT], min(own[SENT] + own[ARRIVAL], 0.1 * own[SENT] + 0.9 * end)
+    present = heard, 0.0, patience, int(own[DEVICE]), local
     ends, company = np.full((2, _WORKERS[-1]), -math.inf), np.ones(samples)
     for i in range(len(rows)):
         row = rows[i]
-        same_place = row[TARGET] == own[TARGET] and (row[TARGET] != local or row[DEVICE] == own[DEVICE])
-        if i != index and same_place and _counts(row, heard, patience):
+        if i != index and _shares_place(row, int(own[TARGET]), present):
             arrives, until = row[SENT] + row[ARRIVAL], row[END] if row[STATE] == DONE else max(row[END], heard)
             # Taken to end just now, an overtaken task would seem to explain this one's delay exactly.
             holds = until if row[STATE] == DONE else max(until, heard + _OVERTAKEN * (end - sent))
